@@ -1,0 +1,51 @@
+"""Nonlinear system identification with quadratic flows.
+
+Names are imported on first use, so that `fiscids --help` does not load the numerical stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
+
+if TYPE_CHECKING:
+    from fiscids_sysid import containment, control, exact
+    from fiscids_sysid.data import read_table
+    from fiscids_sysid.identify import QNARX, QRegressor, load
+    from fiscids_sysid.model import Mask, QModel
+
+__all__ = [
+    "QNARX",
+    "EscapeError",
+    "GuardWarning",
+    "InputError",
+    "Mask",
+    "QModel",
+    "QRegressor",
+    "containment",
+    "control",
+    "exact",
+    "load",
+    "read_table",
+]
+
+_HOMES = {
+    "Mask": "model",
+    "QModel": "model",
+    "QNARX": "identify",
+    "QRegressor": "identify",
+    "load": "identify",
+    "read_table": "data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
