@@ -1,1 +1,77 @@
+"""The `fiscids` program: one thin module a command.
 
+A command imports the numerical stack inside its function, so that `fiscids --help` starts at once.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from fiscids_sysid.cli.terminal import messages, say
+from fiscids_sysid.errors import EscapeError, InputError
+
+__all__ = ["main"]
+
+COMMANDS = ("demo", "fit", "predict", "simulate", "exact", "contains", "export")
+# A formula may start with a minus sign, and must not be taken for options: not even the h of "-tanh(x)".
+_TAKES_A_FORMULA = {"ignore_unknown_options": True, "help_option_names": ["--help"]}
+
+app = typer.Typer(
+    name="fiscids",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"fiscids {version('fiscids-sysid')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Nonlinear system identification with quadratic flows. Start with `fiscids demo`."""
+
+
+def _explained(command: Callable[..., None]) -> Callable[..., None]:
+    """Make a user's mistake end in one message and exit status 2."""
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        try:
+            with messages():
+                command(*args, **kwargs)
+        except (InputError, EscapeError) as error:
+            say(f"error: {error}")
+            raise typer.Exit(2) from None
+        except MemoryError:
+            say("error: out of memory. Use fewer rows, lags or states.")
+            raise typer.Exit(2) from None
+
+    return run
+
+
+for _name in COMMANDS:
+    if find_spec(f"{__name__}.{_name}"):
+        app.command(_name, context_settings=_TAKES_A_FORMULA if _name in ("exact", "contains") else None)(
+            _explained(import_module(f"{__name__}.{_name}").command)
+        )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run `fiscids` on `arguments` (by default the process's), and exit with its status."""
+    app(args=arguments, prog_name="fiscids")
