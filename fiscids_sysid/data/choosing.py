@@ -1,0 +1,148 @@
+"""Choosing columns by name or number, and rows by range."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fiscids_sysid.data.table import Table, counted, listed, shown
+from fiscids_sysid.errors import InputError
+
+Columns = str | int | Sequence[str | int] | None
+
+_UNIT_SUFFIX = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_REPEAT_SUFFIX = re.compile(r" \(column \d+\)$")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "cp850", "mac_roman")
+
+
+def plain(name: str) -> str:
+    """Return a name without what people vary: letter case, spaces, underscores and the form of a character."""
+    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """Split "Flow [l/s]" into "Flow" and "l/s"."""
+    name = _REPEAT_SUFFIX.sub("", name)
+    match = _UNIT_SUFFIX.search(name)
+    return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[str]:
+    """Return the names that `wanted` means, under the strictest comparison that finds any."""
+    key = plain(wanted)
+    tests: tuple[Callable[[str], bool], ...] = (
+        lambda name: name == wanted.strip(),
+        lambda name: plain(_REPEAT_SUFFIX.sub("", name)) == key or plain(name) == key,
+        lambda name: plain(split_unit(name)[0]) == key,
+        # A struct's field, by its own name. A number alone is a column's position.
+        lambda name: not key.isdecimal() and plain(name).endswith(f".{key}"),
+    )
+    return next((found for test in tests if (found := list(filter(test, names)))), [])
+
+
+def choose_columns(table: Table, wanted: Columns) -> list[str]:
+    """Return the table's names for those wanted. "a,b" is two columns unless one has that name."""
+    items = [] if wanted is None else [wanted] if isinstance(wanted, str | int | np.integer) else list(wanted)
+    names = list(table.frame.columns)
+    chosen = []
+    for item in items:
+        several = isinstance(item, str) and "," in item and not matches(item, names)
+        parts = re.split(r",(?![^(\[]*[)\]])", str(item)) if several else [item]
+        chosen += [choose_column(table, part) for part in parts]
+    return chosen
+
+
+def choose_column(table: Table, wanted: str | int) -> str:
+    """Return the table's name for a column given by name, or by number from 1."""
+    names = list(table.frame.columns)
+    text = str(wanted).strip()
+    found = matches(text, names) if isinstance(wanted, str) else []
+    if len(found) > 1:
+        options = " or ".join(f"{shown(name)} (number {names.index(name) + 1})" for name in found[:5])
+        raise InputError(f"column {shown(text)} of {table.source} could be {options}. Give its full name or number.")
+    if not found and re.fullmatch(r"-?\d{1,9}", text):
+        if not 1 <= int(text) <= len(names):
+            raise InputError(
+                f"column {text} is not in {table.source}. Its columns are numbered from 1 to {len(names)}: "
+                f"{listed(names)}."
+            )
+        found = [names[int(text) - 1]]
+    if not found:
+        raise InputError(
+            f"column {shown(text)} is not in {table.source}. Its columns are: {listed(names)}.{_advice(table, text)}"
+        )
+    return found[0]
+
+
+def _advice(table: Table, wanted: str) -> str:
+    names = list(table.frame.columns)
+    if matches(wanted, list(table.constants)):
+        return f" {shown(wanted)} is a single number there, not a signal."
+    for line, cells in table.preamble.items():
+        if matches(wanted, cells):
+            return f" Line {line} has that name: if it is the header, pass --header-line {line}."
+    if table.guessed_encoding and not wanted.isascii():
+        raw = [name.encode(table.guessed_encoding, "replace") for name in names]
+        for page in _CODE_PAGES:
+            if matches(wanted, [name.decode(page, "replace") for name in raw]):
+                return f" The name is there if the file is read with --encoding {page}."
+    if all(name.isdecimal() for name in names):
+        return " They have no names, so choose them by number."
+    keys = {plain(name): name for name in names}
+    key = plain(wanted)
+    close = difflib.get_close_matches(key, keys, n=1, cutoff=0.6)
+    close = close or [other for other in keys if key and (other.startswith(key) or (len(key) > 2 and key in other))]
+    close = close or [other for other in keys if other == plain(split_unit(wanted)[0])]
+    return f" Did you mean {' or '.join(shown(keys[other]) for other in close[:3])}?" if close else ""
+
+
+def choose_rows(table: Table, rows: str | slice | None) -> tuple[range, list[str]]:
+    """Return the data rows that "A:B" means as a Python slice, and a note if it reaches past the end."""
+    count = len(table.frame)
+    if rows is None:
+        return range(count), []
+    text = rows if isinstance(rows, str) else f"{rows.start or ''}:{'' if rows.stop is None else rows.stop}"
+    match = re.fullmatch(r"\s*(-?\d{1,18})?\s*:\s*(-?\d{1,18})?\s*", text)
+    if not match or (isinstance(rows, slice) and rows.step not in (None, 1)):
+        raise InputError(
+            f"{shown(rows)} is not a range of rows. Write A:B for data rows A to B - 1, counted from 0, "
+            "as in 0:500, 500: or -100:. To thin the rows out, use --resample."
+        )
+    start, stop = (None if bound is None else int(bound) for bound in match.groups())
+    chosen = range(count)[start:stop]
+    size = f"{table.source} has {counted(count, 'data row')}"
+    if not chosen:
+        raise InputError(f"rows {text} hold nothing: {size}. Give a range within 0:{count}.")
+    return chosen, [f"{size}, so rows {text} end at {count}."] if stop is not None and stop > count else []
+
+
+def numbers_in(table: Table, name: str, rows: range) -> np.ndarray:
+    """Return a column's rows as floats, NaN where missing. Text is an error that names its line."""
+    if name in table.doubts:
+        raise InputError(table.doubts[name])
+    cells = table.frame[name].iloc[rows.start : rows.stop]
+    if cells.dtype.kind in "mMc":
+        held = "complex numbers" if cells.dtype.kind == "c" else "times"
+        raise InputError(f"column {shown(name)} of {table.source} holds {held}. Choose a column of real numbers.")
+    if cells.dtype.kind in "fiub":
+        return cells.to_numpy(dtype=float, na_value=np.nan)
+    is_text = np.array([not isinstance(cell, int | float | np.number) for cell in cells]) & cells.notna().to_numpy()
+    if is_text.any():
+        raise InputError(text_message(table, name, rows.start + np.flatnonzero(is_text), "number"))
+    return pd.to_numeric(cells).to_numpy(dtype=float, na_value=np.nan)
+
+
+def text_message(table: Table, name: str, rows: np.ndarray, kind: str) -> str:
+    """Say that the cells of a column at `rows` are not of `kind`, and what to do."""
+    cell = shown(table.frame[name].iloc[rows[0]])
+    found = f"column {shown(name)} of {table.source} has the text {cell} at {table.place(rows[0])}, not a {kind}"
+    if len(rows) > 1 and len(rows) == table.frame[name].count():
+        return f"{found}, and no {kind} anywhere. Choose another column, or save this one as plain {kind}s."
+    others = f" ({counted(len(rows), 'such cell')} in all)" if len(rows) > 1 else ""
+    advice = f"{found}{others}. Correct it, or pass --missing {cell} if it marks a missing value."
+    if table.lines is not None and rows[0] < 20 and all(map(str.isdecimal, table.frame.columns)):
+        advice += " If the data starts lower down, pass --header-line or --data-line."
+    return advice

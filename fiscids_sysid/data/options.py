@@ -1,0 +1,117 @@
+"""What a user may say about a data file, and the limits on what is read."""
+
+import codecs
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from fiscids_sysid.errors import InputError
+
+MAX_BYTES = 2 * 2**30
+MAX_COLUMNS = 10_000
+MAX_CELLS = 200_000_000
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+WHITESPACE = " "
+_NAMED_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": WHITESPACE, "comma": ",", "semicolon": ";"}
+
+
+def _option(description: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": description})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. What is left out is found from the file.
+
+    Each field is the command-line flag of the same name: `header_line=3` is `--header-line 3`.
+    """
+
+    delimiter: str | None = _option("What separates the columns: one character, 'tab' or 'space'.")
+    decimal: str | None = _option("The decimal mark, '.' or ',', for numbers such as 1,234 that read either way.")
+    encoding: str | None = _option("The text encoding, such as cp1251 or shift_jis.")
+    header_line: int | None = _option("The line that holds the column names, from 1; 0 if there is none.")
+    data_line: int | None = _option("The first line of data, from 1.")
+    missing: tuple[str, ...] = _option("A further word or number that marks a missing cell, such as -9999.", ())
+    date_format: str | None = _option("The order in dates: dmy, mdy or ymd; or a pattern such as '%d.%m.%Y %H:%M'.")
+    sheet: str | None = _option("The worksheet, by name or by number from 1.")
+    variable: str | None = _option("The one matrix or struct to read from a .mat or .npz file.")
+    time_axis: str | None = _option("Whether the samples of a stored matrix are its 'rows' or its 'columns'.")
+    time: str | None = _option("The time column, by name or number; 'none' takes the rows as evenly spaced.")
+    time_unit: str | None = _option("The unit of a time column of numbers: ns, us, ms, s, min, h or d.")
+    sample_time: float | None = _option("Seconds between rows, where no time column gives them.")
+    resample: float | str | None = _option("Interpolate onto even steps of this many seconds, or 'auto'.")
+
+    def __post_init__(self) -> None:
+        markers = [self.missing] if isinstance(self.missing, str | int | float) else self.missing or ()
+        self._set("missing", tuple(str(marker).strip() for marker in markers))
+        for name in ("sheet", "time"):
+            if getattr(self, name) is not None:
+                self._set(name, str(getattr(self, name)))
+        if self.delimiter is not None:
+            mark = _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
+            self._require("delimiter", len(mark) == 1 and mark not in '"\r\n', "one character, 'tab' or 'space'")
+            self._set("delimiter", mark)
+        self._require("decimal", self.decimal in (".", ","), "'.' or ','")
+        self._require("encoding", _is_encoding(self.encoding), "the name of a text encoding, such as utf-8 or cp1252")
+        self._require("header_line", _is_count(self.header_line, 0), "a line number from 1, or 0 for no header")
+        self._require("data_line", _is_count(self.data_line, (self.header_line or 0) + 1), "a line below the header")
+        dates = self.date_format or ""
+        self._require("date_format", dates in ("dmy", "mdy", "ymd") or "%" in dates, "dmy, mdy, ymd or a % pattern")
+        self._require("time_axis", self.time_axis in ("rows", "columns"), "'rows' or 'columns'")
+        self._require("time_unit", self.time_unit in SECONDS, f"one of {', '.join(SECONDS)}")
+        self._set_seconds("sample_time", "a positive number of seconds")
+        if self.resample != "auto":
+            self._set_seconds("resample", "a positive number of seconds, or 'auto'")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds and getattr(self, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {getattr(self, name)!r}.")
+
+    def _set_seconds(self, name: str, wanted: str) -> None:
+        if getattr(self, name) is None:
+            return
+        try:
+            seconds = float(getattr(self, name))
+        except (TypeError, ValueError):
+            seconds = math.nan
+        self._require(name, 0 < seconds < math.inf, wanted)
+        self._set(name, seconds)
+
+
+def _is_count(value: object, least: int) -> bool:
+    return isinstance(value, int) and value >= least
+
+
+def _is_encoding(name: str | None) -> bool:
+    try:
+        "".encode(codecs.lookup(name or "").name)
+    except (LookupError, ValueError):
+        return False
+    return True
+
+
+def check_bytes(source: str, size: int, state: str = "") -> None:
+    """Refuse a file of more than MAX_BYTES. `state` says how they were counted, as in " when unpacked"."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{source} is larger than the limit of {MAX_BYTES / 2**30:g} GiB{state}. "
+            "Save only the rows and columns that you need."
+        )
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    """Refuse a table of more than MAX_COLUMNS columns or MAX_CELLS cells."""
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Save one signal a column and one sample a row, and only the columns that you need."
+        )
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{source} has {rows:,} rows of {columns:,} columns, and the limit is {MAX_CELLS:,} cells. "
+            "Save only the rows and columns that you need."
+        )

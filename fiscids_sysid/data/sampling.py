@@ -1,0 +1,205 @@
+"""Checking that times are evenly spaced, and resampling where they are not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from fiscids_sysid.data.options import MAX_CELLS
+from fiscids_sysid.data.table import counted
+from fiscids_sysid.errors import InputError
+
+# In sample times: a longer step is a gap, and any other may be off by JITTER.
+GAP = 1.5
+JITTER = 0.1
+# Resampling bridges a hole of up to this many steps.
+BRIDGE = 5
+# Gaps at more than this share of the steps, or at so many steps in a row, are another rate and not lost samples.
+_MOST_GAPS = 0.25
+_LONGEST_RUN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Signals on even steps, with a row of NaN at each gap."""
+
+    values: np.ndarray
+    seconds: np.ndarray
+    #: The given row that each row is, or is nearest to; -1 at a gap.
+    rows: np.ndarray
+    sample_time: float | None
+    notes: tuple[str, ...] = ()
+
+
+def split_at_gaps(seconds: np.ndarray, values: np.ndarray, subject: str, place: Callable[[int], str]) -> Sampling:
+    """Find the sample time and the gaps. Times that are not evenly spaced otherwise are an error.
+
+    `subject` names the time column and `place` a row, for messages.
+    """
+    known = np.flatnonzero(np.isfinite(seconds))
+    if len(known) < 2:
+        return Sampling(values, seconds, np.arange(len(values)), None)
+    # A row without a time still takes up a step, if its neighbours' times leave room for it.
+    spans, counts = np.diff(seconds[known]), np.diff(known)
+    _check_order(spans, subject, lambda step: place(known[step + 1]))
+    steps = spans / counts
+    typical = _lower_median(steps)
+    is_gap = (steps > GAP * typical) | ((counts > 1) & (np.abs(spans - counts * typical) > typical / 2))
+    sample_time = _sample_time(seconds[known], counts, is_gap)
+    deviation = np.where(is_gap, 0, np.abs(steps / typical - 1))
+    uneven = deviation > JITTER
+    if _is_rounded(steps[~is_gap], sample_time):
+        uneven[:] = False
+    if is_gap.sum() > max(_MOST_GAPS * len(steps), 2) or _has_run(is_gap):
+        uneven |= is_gap
+    if uneven.any():
+        step = int(np.argmax(uneven))
+        raise InputError(
+            f"{subject} is irregular: the step to {place(known[step + 1])} is {steps[step]:.6g} s and the usual one "
+            f"{typical:.6g} s ({counted(uneven.sum(), 'such step')}, of {len(steps):,}). Pass --resample {typical:.6g} "
+            "to interpolate onto even steps, or --time none if the samples were in fact evenly spaced."
+        )
+    notes = []
+    if deviation.max() > JITTER / 10:
+        notes.append(
+            f"The steps of {subject} are irregular by up to {deviation.max():.0%} and are taken as even. "
+            f"--resample {sample_time:.6g} would interpolate."
+        )
+    if len(known) < len(seconds):
+        first = place(int(np.argmax(np.isnan(seconds))))
+        notes.append(f"{counted(len(seconds) - len(known), 'time')} missing from {subject}, the first at {first}.")
+        # Nothing says on which side of a gap such a row lies, or how far it is from the first or last time.
+        placed = np.isfinite(seconds)
+        placed[known[0] : known[-1]] |= np.repeat(~is_gap, counts)
+        values = np.where(placed[:, None], values, np.nan)
+    gaps = known[1:][is_gap]
+    if len(gaps):
+        notes.append(
+            f"The record is split at {counted(len(gaps), 'gap')} in {subject}. "
+            f"The first, of {spans[is_gap][0]:.6g} s, ends at {place(gaps[0])}."
+        )
+    rows = np.insert(np.arange(len(values)), gaps, -1)
+    if len(gaps):
+        values, seconds = np.insert(values, gaps, np.nan, axis=0), np.insert(seconds, gaps, np.nan)
+    return Sampling(values, seconds, rows, sample_time, tuple(notes))
+
+
+def _lower_median(steps: np.ndarray) -> float:
+    return float(np.quantile(steps, 0.5, method="lower"))
+
+
+def _check_order(spans: np.ndarray, subject: str, place: Callable[[int], str]) -> None:
+    if np.mean(spans < 0) > 0.5:
+        raise InputError(f"{subject} runs backward, newest first. Pass --resample auto to put the rows in order.")
+    if (back := np.flatnonzero(spans < 0)).size:
+        raise InputError(
+            f"{subject} goes backward by {-spans[back[0]]:.6g} s at {place(back[0])} "
+            f"({counted(len(back), 'such step')}). Pass --resample auto, which sorts neighbouring rows and splits the "
+            "record where the clock was set back, or choose --rows on one side."
+        )
+    if (same := np.flatnonzero(spans == 0)).size:
+        raise InputError(
+            f"{subject} has a repeated time at {place(same[0])} ({counted(len(same), 'repeat')}). Pass --resample auto "
+            "to average such rows or, if the times are only rounded, --time none with --sample-time."
+        )
+
+
+def _has_run(is_gap: np.ndarray) -> bool:
+    return is_gap.sum() >= _LONGEST_RUN and bool(sliding_window_view(is_gap, _LONGEST_RUN).all(axis=1).any())
+
+
+def _is_rounded(steps: np.ndarray, sample_time: float) -> bool:
+    """Tell whether the steps are those of an even clock written with few digits, such as 0.03, 0.04, 0.03."""
+    digit = np.ptp(steps)
+    if digit == 0 or abs(np.log10(digit) - np.round(np.log10(digit))) > 1e-3:
+        return False
+    on_digits = np.abs(steps / digit - np.round(steps / digit)).max() < 0.01
+    return bool(on_digits and np.abs(np.cumsum(steps - sample_time)).max() < 2 * digit)
+
+
+def _sample_time(seconds: np.ndarray, counts: np.ndarray, is_gap: np.ndarray) -> float:
+    """Return the mean step, with no more digits than the times can tell."""
+    spans, counts = np.diff(seconds)[~is_gap], counts[~is_gap]
+    mean = spans.sum() / counts.sum()
+    noise = np.ptp(spans / counts) / 2 + np.spacing(np.abs(seconds).max())
+    return _shortest(mean, noise * np.sqrt(1 + is_gap.sum()) / counts.sum() + 1e-12 * mean)
+
+
+def _shortest(value: float, tolerance: float) -> float:
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next(rounded for rounded in roundings if abs(rounded - value) <= tolerance)
+
+
+def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subject: str) -> Sampling:
+    """Put the signals on even steps, by default of the usual length.
+
+    Rows are sorted, and those of one time averaged. Each signal is interpolated linearly; where the new step is
+    longer than the old it is averaged over the step, against aliasing. Long holes stay gaps.
+    """
+    order = np.flatnonzero(np.isfinite(seconds))
+    distinct = np.unique(seconds[order])
+    if len(distinct) < 2:
+        raise InputError(f"{subject} has fewer than two different times, so it cannot be resampled.")
+    spans = np.diff(seconds[order])
+    if np.mean(spans < 0) > 0.5:
+        order, spans = order[::-1], -spans[::-1]
+    shuffled = np.mean(spans < 0) > _MOST_GAPS
+    typical = _lower_median(
+        np.diff(distinct) if shuffled else spans[spans > 0] if (spans > 0).any() else -spans[spans < 0]
+    )
+    step = step or _shortest(typical, 1e-4 * typical + np.spacing(np.abs(distinct).max()))
+    bridge = BRIDGE * max(step, typical) * (1 + 1e-6)
+    # Sorting across a clock that was set back would interleave two runs.
+    restarts = [] if shuffled else np.flatnonzero(spans < -BRIDGE * typical) + 1
+    stretches = []
+    for run in np.split(order, restarts):
+        run = run[np.argsort(seconds[run], kind="stable")]
+        stretches += np.split(run, np.flatnonzero(np.diff(seconds[run]) > bridge) + 1)
+    sizes = [np.floor(np.ptp(seconds[rows]) / step + 1e-3) + 1 for rows in stretches]
+    if sum(sizes) * (values.shape[1] + 2) > MAX_CELLS:
+        raise InputError(
+            f"steps of {step:g} s would make {sum(sizes):.3g} rows, past the limit of {MAX_CELLS:,} cells. "
+            f"The usual step of {subject} is {typical:.6g} s: give --resample a longer one."
+        )
+    window = step if step > GAP * typical else 0.0
+    parts = []
+    for rows, size in zip(stretches, sizes, strict=True):
+        times, grid = seconds[rows] - seconds[rows[0]], step * np.arange(size)
+        signals = [_interpolate(times, signal, grid, window, bridge) for signal in values[rows].T]
+        nearest = rows[np.rint(np.interp(grid, times, np.arange(len(rows)))).astype(int)]
+        parts += [np.column_stack([nearest, seconds[rows[0]] + grid, *signals]), [[-1] + [np.nan] * (1 + len(signals))]]
+    whole = np.concatenate(parts[:-1])
+    how = "averaging over each step" if window else "linear interpolation"
+    note = f"{counted(len(seconds), 'row')} resampled to {int(sum(sizes)):,} by {how}."
+    if len(stretches) > 1:
+        note += f" The record is split at {counted(len(stretches) - 1, 'long gap')} or restart of the clock."
+    return Sampling(whole[:, 2:], whole[:, 1], whole[:, 0].astype(int), step, (note,))
+
+
+def _interpolate(times: np.ndarray, signal: np.ndarray, grid: np.ndarray, window: float, bridge: float) -> np.ndarray:
+    known = np.isfinite(signal)
+    if not known.any():
+        return np.full(len(grid), np.nan)
+    knots, group = np.unique(times[known], return_inverse=True)
+    levels = np.bincount(group, signal[known]) / np.bincount(group)
+    result = np.interp(grid, knots, levels)
+    if window and len(knots) > 1:
+        # The window shrinks at the ends so as to stay centred: a lopsided one would shift the signal in time.
+        half = np.minimum(window / 2, np.minimum(grid - knots[0], knots[-1] - grid))
+        wide = half > 1e-3 * window
+        centres, half, mean = grid[wide], half[wide], levels.mean()
+        areas = _integral(knots, levels - mean, centres + half) - _integral(knots, levels - mean, centres - half)
+        result[wide] = mean + areas / (2 * half)
+    slack = 1e-3 * bridge / BRIDGE
+    padded = np.concatenate([[-np.inf], knots, [np.inf]])
+    before = padded[np.searchsorted(knots, grid + slack, side="right")]
+    after = padded[np.searchsorted(knots, grid - slack) + 1]
+    return np.where(after - before > bridge, np.nan, result)
+
+
+def _integral(knots: np.ndarray, levels: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Integrate the broken line through (knots, levels) from its start to each of `ends`."""
+    whole = np.concatenate([[0], np.cumsum(np.diff(knots) * (levels[1:] + levels[:-1]) / 2)])
+    last = np.clip(np.searchsorted(knots, ends) - 1, 0, len(knots) - 2)
+    return whole[last] + (ends - knots[last]) * (levels[last] + np.interp(ends, knots, levels)) / 2

@@ -1,0 +1,196 @@
+"""Finding a table's time column, and its times in seconds."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fiscids_sysid.data.choosing import choose_column, numbers_in, plain, split_unit, text_message
+from fiscids_sysid.data.options import SECONDS, ReadOptions
+from fiscids_sysid.data.table import Table, shown
+from fiscids_sysid.errors import InputError
+
+_DAY = SECONDS["d"]
+_UNIT_WORDS = {
+    "ns": "ns nsec nanos nanosecond nanoseconds",
+    "us": "us μs usec μsec micros microsecond microseconds",
+    "ms": "ms msec millis millisecond milliseconds",
+    "s": "s sec secs second seconds sek sekunden 秒",
+    "min": "min mins minute minutes minuten 分",
+    "h": "h hr hrs hour hours std stunden",
+    "d": "d day days tage",
+}
+_UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
+_TIME_NAME = re.compile(
+    r"(?:elapsed|rel(?:ative)?|abs(?:olute)?|sampl(?:e|ing)|sim(?:ulation)?|run|test|log|unix|epoch|utc|local|date/?)?"
+    r"(?:time(?:stamp)?|t|tout|date|datum|datenum|epoch|elapsed|x-axis|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo"
+    r"|tijd|tid|czas|время|时间|時間|時刻|시간)"
+    rf"(?:utc|(?:in|/|,|-)?(?P<unit>{'|'.join(_UNITS)}))?"
+    r"|(?P<alone>(?:milli|micro|nano)?seconds?|secs?|millis|micros|minutes|hours|days)"
+)
+_PERIOD_NAMES = ("ts", "dt", "sampletime", "samplingtime", "sampleperiod", "samplingperiod")
+_RATE_NAMES = ("fs", "samplerate", "samplingrate", "samplingfrequency")
+# Unix times of the years 2001 to 2096, in seconds. Their size gives away a finer unit.
+_UNIX_TIMES = (1e9, 4e9)
+# The same years as Excel and MATLAB count them, in days.
+_SERIAL_DAYS = ((36_900, 71_600), (730_800, 765_600))
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The times of the chosen rows."""
+
+    name: str
+    #: NaN where a row has no time.
+    seconds: np.ndarray
+    #: The length in seconds of the column's unit.
+    unit: float = 1.0
+    #: The date at 0 seconds, for a column of dates.
+    origin: pd.Timestamp | None = None
+    notes: tuple[str, ...] = ()
+
+    def stamps(self, seconds: np.ndarray) -> pd.Series:
+        """Return times as the column had them: dates, or numbers in its unit."""
+        if self.origin is not None:
+            return pd.Series(self.origin + pd.to_timedelta(seconds, unit="s").round("us"), name=self.name)
+        return pd.Series(seconds / self.unit, name=self.name)
+
+
+def find_clock(table: Table, rows: range, signals: Collection[str], options: ReadOptions) -> Clock | None:
+    """Return the times in the column that the options name, or else in the one that looks like time."""
+    if options.time is not None and options.time.lower() == "none":
+        return None
+    name = choose_column(table, options.time) if options.time is not None else _likeliest_time(table, signals)
+    if name is None:
+        return None
+    if name in table.doubts:
+        raise InputError(f"{table.doubts[name]} To read the file without its times, pass --time none.")
+    cells = table.frame[name].iloc[rows.start : rows.stop]
+    if cells.dtype.kind == "O" and any(isinstance(cell, pd.Timestamp | pd.Timedelta) for cell in cells):
+        is_text = np.array([isinstance(cell, str) for cell in cells])
+        if is_text.any():
+            raise InputError(text_message(table, name, rows.start + np.flatnonzero(is_text), "time"))
+        cells = cells.infer_objects()
+    if cells.dtype.kind in "mM":
+        return _calendar_clock(table, rows, cells)
+    try:
+        values = numbers_in(table, name, rows)
+    except InputError as error:
+        raise InputError(
+            f"{error} It is the time column: for dates in another spelling pass --date-format, "
+            "and to do without it pass --time none."
+        ) from None
+    values = np.where(np.isfinite(values), values, np.nan)
+    unit, notes = (options.time_unit, ()) if options.time_unit else _unit_of(table, name, values)
+    return Clock(name, values * SECONDS[unit], SECONDS[unit], notes=notes)
+
+
+def _likeliest_time(table: Table, signals: Collection[str]) -> str | None:
+    frame = table.frame
+    length = max((table.lengths.get(name, len(frame)) for name in signals), default=len(frame))
+    free = [name for name in frame if name not in signals and table.lengths.get(name, len(frame)) == length]
+    named = [name for name in free if _TIME_NAME.fullmatch(_stem(name)) and _could_be_time(frame[name])]
+    dated = [name for name in free if name not in named and _holds_dates(frame[name])]
+    # Of a date and a time of day, or of coarse stamps and a counter of seconds, the finer one is the clock.
+    return max(named or dated, key=lambda name: frame[name].iloc[:1000].nunique(), default=None)
+
+
+def _stem(name: str) -> str:
+    return plain(split_unit(name)[0]).rpartition(".")[2]
+
+
+def _holds_dates(cells: pd.Series) -> bool:
+    if cells.dtype.kind == "O":
+        return any(isinstance(cell, pd.Timestamp | pd.Timedelta) for cell in cells.iloc[:10])
+    return cells.dtype.kind in "mM" and cells.nunique() > 1
+
+
+def _could_be_time(cells: pd.Series) -> bool:
+    """Tell a time from a constant, and from a temperature named T, Ts or Tout."""
+    head = cells.dropna().iloc[:1000]
+    if cells.dtype.kind not in "fiu":
+        return head.nunique() > 1
+    steps = np.diff(head.to_numpy(dtype=float))
+    if not steps.any():
+        return False
+    name, unit = split_unit(str(cells.name))
+    if not re.fullmatch(r"t\w{0,3}", _stem(name)) or _stem(name) in ("time", "tijd", "tid") or plain(unit) in _UNITS:
+        return True
+    if name.rpartition(".")[2].startswith("t"):
+        return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9)
+    typical = np.median(steps)
+    return bool(typical != 0 and np.mean(np.abs(steps - typical) < 0.01 * abs(typical)) > 0.7)
+
+
+def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[str, ...]]:
+    match = _TIME_NAME.fullmatch(_stem(name))
+    stated = table.units.get(name) or split_unit(name)[1]
+    for word in (stated, match and (match["unit"] or match["alone"]), *re.split(r"[\s_/]", name)[1:][-1:]):
+        if word and plain(word) in _UNITS:
+            return _UNITS[plain(word)], ()
+    advice = "If that is wrong, pass --time-unit."
+    first = next(iter(values[np.isfinite(values)]), 0.0)
+    for unit in ("ms", "us", "ns"):
+        if _UNIX_TIMES[0] < first * SECONDS[unit] < _UNIX_TIMES[1]:
+            return unit, (f"Column {shown(name)} is taken as Unix time in {unit}. {advice}",)
+    if any(low < first < high for low, high in _SERIAL_DAYS):
+        if "dat" in plain(name):
+            return "d", (f"Column {shown(name)} is taken as days, as Excel and MATLAB count them. {advice}",)
+        return "s", (
+            f"Column {shown(name)} is taken as seconds. If it is Excel's or MATLAB's days, pass --time-unit d.",
+        )
+    return "s", (f"Column {shown(name)} is taken as seconds, not {shown(stated)}. {advice}",) if stated else ()
+
+
+def _calendar_clock(table: Table, rows: range, cells: pd.Series) -> Clock:
+    """Return the clock of dates or times of day, joined with the other where they have a column each."""
+    name = str(cells.name)
+    position = list(table.frame).index(name)
+    for other in table.frame.columns[max(position - 1, 0) : position + 2]:
+        partner = table.frame[other].iloc[rows.start : rows.stop]
+        if other in table.doubts and cells.dtype.kind == "m" and "--date-format" in table.doubts[other]:
+            raise InputError(table.doubts[other])
+        if {cells.dtype.kind, partner.dtype.kind} == {"m", "M"}:
+            days, times = (cells, partner) if cells.dtype.kind == "M" else (partner, cells)
+            if (days.dropna() == days.dropna().dt.normalize()).all():
+                cells = days.ffill() + times
+                break
+    if cells.dtype.kind == "M" and cells.count():
+        origin = cells.dropna().iloc[0]
+        return Clock(name, (cells - origin).dt.total_seconds().to_numpy(), origin=origin)
+    if not cells.count():
+        return Clock(name, np.full(len(cells), np.nan))
+    seconds = cells.dt.total_seconds().to_numpy(copy=True)
+    known = np.isfinite(seconds)
+    if seconds[known].max() < _DAY:
+        # A time of day starts again at midnight.
+        seconds[known] += _DAY * np.cumsum(np.diff(seconds[known], prepend=0) < -_DAY / 2)
+    return Clock(name, seconds)
+
+
+def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, str] | None:
+    """Return the sample time that a single number named like Ts or fs gives, and that name."""
+    values = dict(table.constants)
+    for name, cells in table.frame.items():
+        stem = _stem(name)
+        if name not in signals and stem in _PERIOD_NAMES + _RATE_NAMES and cells.dtype.kind == "f":
+            # A full column of one value named Ts is as likely a set temperature.
+            if cells.nunique() == 1 and (stem != "ts" or cells.count() == 1):
+                values[name] = cells.max()
+    for name, value in values.items():
+        unit = plain(table.units.get(name) or split_unit(name)[1])
+        if 0 < value < np.inf and _stem(name) in _PERIOD_NAMES and (not unit or unit in _UNITS):
+            return float(value) * SECONDS[_UNITS.get(unit, "s")], name
+        if 0 < value < np.inf and _stem(name) in _RATE_NAMES and unit in ("", "hz", "khz"):
+            return 1 / float(value) / (1e3 if unit == "khz" else 1), name
+    return None
+
+
+def unnamed_time_note(table: Table, signals: Collection[str]) -> list[str]:
+    """Point to a first column that has no name but rises like a time."""
+    name, cells = next(iter(table.frame.items()))
+    rises = name == "1" and cells.dtype.kind == "f" and len(cells) > 2 and bool((np.diff(cells) > 0).all())
+    advice = "Column 1 rises like a time. Pass --time 1 to take the sample time and any gaps from it."
+    return [advice] if rises and name not in signals else []
