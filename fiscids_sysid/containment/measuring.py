@@ -1,0 +1,76 @@
+"""Dense points in a box, and the errors of a model on them."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from fiscids_sysid.errors import GuardWarning, InputError
+from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow import true_flow
+
+
+def fitting_points(box: Array, count: int) -> Array:
+    """Return points that fill a (2, n) box, denser near its faces, where a least-squares fit errs most."""
+    n = box.shape[1]
+    unit = np.linspace(0, 1, count)[:, None] if n == 1 else qmc.Halton(n, seed=0).random(count)
+    return box[0] + (box[1] - box[0]) * (1 - np.cos(np.pi * unit)) / 2
+
+
+def scoring_points(box: Array, count: int = 2000) -> Array:
+    """Return points that fill a (2, n) box evenly, and are not those of `fitting_points`."""
+    return box[0] + (box[1] - box[0]) * qmc.Halton(box.shape[1], seed=1).random(count)
+
+
+def points_around(box: Array, reach: float, count: int = 2000) -> Array:
+    """Return points outside a box, and inside the same box made `reach` times as wide."""
+    middle = box.mean(axis=0)
+    points = scoring_points(box, count) - middle
+    # Each point moves along its ray from the middle, so none is wasted however thin the shell is.
+    depth = np.abs(points / (box[1] - middle)).max(axis=1, keepdims=True)
+    n = box.shape[1]
+    return middle + points / depth * (1 + (reach**n - 1) * depth**n) ** (1 / n)
+
+
+def end_states(model: QModel, x: Array) -> Array:
+    """Return z(1) of the true flow, NaN in the rows where it escapes."""
+    return true_flow(model.terms, model.rates, (x - model.centre) @ model.scaling.T, model.z0, np.ones(1))[0]
+
+
+def flow_values(model: QModel, x: Array) -> Array:
+    """Return the outputs of the true flow, with no guard, NaN in the rows where it escapes."""
+    return model.offset + end_states(model, x) @ model.readout.T
+
+
+def predictions(model: QModel, x: Array) -> Array:
+    """Return what the model predicts, with its own integrator and guard, NaN in the rows where it escapes."""
+    if model.guard is None:
+        return flow_values(model, x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GuardWarning)
+        return model.evaluate(x)
+
+
+def spread(values: Array) -> Array:
+    """Return the unit of each output's relative error: its standard deviation, or its size if it is constant."""
+    size = np.abs(values).max(axis=0)
+    unit = np.where(size > 0, size, 1.0)
+    deviation = (values / unit).std(axis=0)
+    return unit * np.where(deviation > 1e-14, deviation, 1.0)
+
+
+def rms(errors: Array) -> float:
+    """Return the root mean square over rows and outputs. It is infinite if a row escaped."""
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.mean(errors**2))) if np.isfinite(errors).all() else math.inf
+
+
+def model_of(fit: Any) -> QModel:
+    """Return a QModel as it is, or that of a fitted estimator."""
+    model = getattr(fit, "model_", fit)
+    if not isinstance(model, QModel):
+        raise InputError(f"expected a QModel or a fitted estimator, and got {type(fit).__name__}. Call .fit first.")
+    return model

@@ -1,0 +1,103 @@
+"""The rank test, which can prove that a function is not in Q_N.
+
+Along a ray, the k-th derivative of an output is a polynomial of degree at most k + 1 in the N states. By Perron's
+theorem, any N + 1 such polynomials, of degrees d_0..d_N, obey a nonzero polynomial relation of weight at most Π d_i,
+where the i-th weighs d_i. So if the monomials of that weight have linearly independent Taylor series, there is no
+such flow. A rank defect proves nothing.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from flint import ctx
+
+from fiscids_sysid.containment.rings import Balls, NoClaim, Residues, Ring
+from fiscids_sysid.containment.series import Germ, Series
+
+MOST_MONOMIALS = 1500
+MOST_MONOMIALS_IN_BALLS = 80
+BALL_BITS = (512, 4096)
+GROUPS_OF_A_SIZE = 6
+
+
+@dataclass(frozen=True)
+class RankTest:
+    """A test that can exclude `n_states`, by the lowest `n_states + 1` derivatives of `outputs` taken in turn."""
+
+    n_states: int
+    outputs: tuple[int, ...]
+
+    @property
+    def weights(self) -> list[int]:
+        return [1 + k // len(self.outputs) for k in range(self.n_states + 1)]
+
+    @property
+    def weight(self) -> int:
+        return math.prod(self.weights)
+
+    @cached_property
+    def n_monomials(self) -> int:
+        counts = [1] * (self.weight + 1)
+        for weight in self.weights:
+            for total in range(weight, self.weight + 1):
+                counts[total] += counts[total - weight]
+        return counts[-1]
+
+    def run(self, germ: Germ, direction: Sequence[int]) -> str | None:
+        """Return the arithmetic in which the monomials have full rank, or None. Raise NoClaim if none can tell."""
+        if self.n_monomials > MOST_MONOMIALS_IN_BALLS and len(self.outputs) <= self.n_states:
+            # The monomials of the test below this one are among its own, and far fewer.
+            smaller = RankTest(self.n_states - 1, self.outputs)
+            if smaller.run(germ, direction) is None:
+                return None
+        try:
+            residues = Residues(irrationals(germ, direction, self.outputs))
+            return f"modulo {residues.prime}" if self._has_full_rank(residues, germ, direction) else None
+        except NoClaim:
+            if self.n_monomials > MOST_MONOMIALS_IN_BALLS:
+                raise
+        for bits in BALL_BITS:
+            with ctx.workprec(bits):
+                if self._has_full_rank(Balls(), germ, direction):
+                    return f"in {bits}-bit ball arithmetic"
+        return None
+
+    def _has_full_rank(self, ring: Ring, germ: Germ, direction: Sequence[int]) -> bool:
+        # An even or sparse series leaves columns empty, so a square matrix would be singular for no good reason.
+        spare = 200 if isinstance(ring, Residues) else 30 + self.n_monomials // 4
+        series = Series(ring, self.n_monomials + spare)
+        derivatives = germ.along(Series(ring, series.length + self.n_states), direction, self.outputs)
+        while len(derivatives) <= self.n_states:
+            derivatives.append(derivatives[-len(self.outputs)].derivative())
+        monomials: list[tuple[int, Any]] = [(0, ring.polynomial([1]))]
+        for weight, derivative in zip(self.weights, derivatives, strict=True):
+            for total, monomial in list(monomials):
+                for heavier in range(total + weight, self.weight + 1, weight):
+                    monomial = series.times(monomial, derivative)
+                    monomials.append((heavier, monomial))
+        return ring.independent([monomial for _, monomial in monomials], series.length)
+
+
+def irrationals(germ: Germ, direction: Sequence[int], outputs: Sequence[int]) -> list[Any]:
+    """Return the irrational constants that the series of `outputs` are made of."""
+    with ctx.workprec(BALL_BITS[0]):
+        ring = Balls()
+        germ.along(Series(ring, 2), direction, outputs)
+    return list(ring.atoms)
+
+
+def rank_tests(n_states: int, outputs: Sequence[int]) -> list[RankTest]:
+    """Return the affordable tests of `n_states`, on each output and on groups of them, smallest first."""
+
+    def groups() -> Iterator[tuple[int, ...]]:
+        yield from ((output,) for output in outputs)
+        for size in range(2, min(len(outputs), n_states + 1) + 1):
+            yield from itertools.islice(itertools.combinations(outputs, size), GROUPS_OF_A_SIZE)
+
+    tests = (RankTest(n_states, group) for group in groups())
+    affordable = [test for test in tests if test.weight <= MOST_MONOMIALS and test.n_monomials <= MOST_MONOMIALS]
+    return sorted(affordable, key=lambda test: test.n_monomials)
