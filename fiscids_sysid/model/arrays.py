@@ -1,0 +1,101 @@
+"""Checked, read-only float arrays, and the limits on a model's size."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fiscids_sysid.errors import InputError
+
+Array: TypeAlias = NDArray[np.float64]
+
+MAX_STATES = 200
+MAX_REGRESSORS = 1_000
+MAX_OUTPUTS = 200
+MAX_COEFFICIENTS = 50_000_000
+MAX_LAG = 10_000
+
+
+def check_size(n_regressors: int, n_states: int, n_outputs: int) -> None:
+    """Refuse a model that is past the limits, before anything is allocated for it."""
+    count = n_regressors * n_states * (n_states + 1) * (n_states + 2) // 2
+    for what, size, limit in [
+        ("states", n_states, MAX_STATES),
+        ("regressors", n_regressors, MAX_REGRESSORS),
+        ("outputs", n_outputs, MAX_OUTPUTS),
+        ("coefficients", count, MAX_COEFFICIENTS),
+    ]:
+        if not 1 <= size <= limit:
+            raise InputError(f"a model may have 1 to {limit:,} {what}, and this one would have {size:,}.")
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def floats(values: Any, name: str) -> Array:
+    """Return `values` as real numbers. The result may share the caller's memory."""
+    try:
+        if hasattr(values, "to_numpy") and np.asarray(values).dtype == object:
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        if np.ma.isMaskedArray(values):
+            return np.asarray(values.astype(float).filled(np.nan))
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must hold real numbers only, in rows of equal length ({error}).") from None
+
+
+def frozen(values: Any, name: str, shape: Sequence[int | None]) -> Array:
+    """Return a finite, read-only copy of `values` with this shape. None stands for any length."""
+    array = np.array(floats(values, name), order="C")
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+        wanted = " × ".join("any" if size is None else str(size) for size in shape)
+        raise InputError(f"{name} must have the shape {wanted}, and has the shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds a value that is not finite.")
+    array.flags.writeable = False
+    return array
+
+
+def require_finite(matrix: Array, name: str, remedy: str = "Fill that value or leave the row out.") -> None:
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        raise InputError(f"{name} holds {matrix[row, column]} at row {row}, column {column}. {remedy}")
+
+
+def checked_names(names: Sequence[str] | None, count: int, what: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if not isinstance(names, list | tuple) or len(names) != count or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what} must be a list of {count} strings.")
+    return tuple(names)
+
+
+def numbered(stem: str, count: int) -> tuple[str, ...]:
+    """Return the names that stand in where the user gave none: y, or y1, y2, …"""
+    return (stem,) if count == 1 else tuple(f"{stem}{k + 1}" for k in range(count))
+
+
+def by_name(values: Any, names: Sequence[str] | None, what: str) -> Any:
+    """Return a DataFrame's columns in the order of `names`. Anything else, and any unnamed model, goes by position."""
+    if names is None or not hasattr(values, "columns") or not any(isinstance(c, str) for c in values.columns):
+        return values
+    present = [str(column) for column in values.columns]
+    for name in names:
+        if present.count(name) != 1:
+            fault = "more than once" if name in present else "nowhere"
+            raise InputError(
+                f"the model needs the column {name!r}, which stands {fault} in {what}. Its columns are: "
+                f"{', '.join(present)}. Rename the column, or pass an array to match by position."
+            )
+    return values.iloc[:, [present.index(name) for name in names]]
+
+
+def set_fields(instance: object, **fields: object) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

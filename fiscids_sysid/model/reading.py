@@ -1,0 +1,73 @@
+"""Turn a model file into a checked `QModel` or `Predictor`."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import document
+from fiscids_sysid.model.arrays import check_size, frozen
+from fiscids_sysid.model.bands import ErrorBands
+from fiscids_sysid.model.field import Integrator, monomial_index
+from fiscids_sysid.model.guard import Guard
+from fiscids_sysid.model.lags import Lags
+from fiscids_sysid.model.predictor import Predictor
+from fiscids_sysid.model.qmodel import QModel
+
+
+def read_model(path: str | os.PathLike[str]) -> QModel | Predictor:
+    """Return what `QModel.save` or `Predictor.save` wrote."""
+    content = document.read(path)
+    try:
+        _section(content, "the file", {"format", "version", "model"} | ({"predictor"} & set(content)))
+        model = _model(content["model"])
+        return _predictor(content["predictor"], model) if "predictor" in content else model
+    except InputError as error:
+        raise InputError(f"{path} is damaged: {error} Restore it, or fit again.") from None
+
+
+def _section(content: Any, name: str, keys: set[str]) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise InputError(f"{name} must be a JSON object.")
+    for fault, odd in [("lacks the", keys - set(content)), ("has the unknown", set(content) - keys)]:
+        if odd:
+            raise InputError(f"{name} {fault} entry {min(odd)[:80]!r}.")
+    return dict(content)
+
+
+def _names(kind: Any) -> set[str]:
+    return {item.name for item in fields(kind)}
+
+
+def _value(kind: Any, content: Any, name: str) -> Any:
+    return kind(**_section(content, name, _names(kind)))
+
+
+def _model(content: Any) -> QModel:
+    entries = _section(content, "the model", _names(QModel) - {"coefficients"} | {"terms", "rates"})
+    n, N, m = (len(frozen(entries[key], key, [None])) for key in ("centre", "z0", "offset"))
+    check_size(n, N, m)
+    terms = frozen(entries.pop("terms"), "terms", [None, 3])
+    state, i, j = terms.clip(-1, N + 1).astype(int).T
+    valid = (state >= 1) & (state <= N) & (i >= 0) & (i <= j) & (j <= N)
+    if not valid.all() or (terms % 1).any() or len(np.unique(terms, axis=0)) != len(terms):
+        raise InputError(f"the terms must be distinct [state, i, j] with 1 ≤ state ≤ {N} and 0 ≤ i ≤ j ≤ {N}.")
+    coefficients = np.zeros((n, N, (N + 1) * (N + 2) // 2))
+    coefficients[:, state - 1, monomial_index(N, i, j)] = frozen(entries.pop("rates"), "rates", [len(terms), n]).T
+    entries["scaling"] = frozen(entries["scaling"], "scaling", [n, n])
+    entries["integrator"] = _value(Integrator, entries["integrator"], "the integrator")
+    if entries["guard"] is not None:
+        entries["guard"] = _value(Guard, entries["guard"], "the guard")
+    return QModel(coefficients, **entries)
+
+
+def _predictor(content: Any, model: QModel) -> Predictor:
+    entries = _section(content, "the predictor", _names(Predictor) - {"model"})
+    entries["lags"] = _value(Lags, entries["lags"], "the lags")
+    if entries["bands"] is not None:
+        entries["bands"] = _value(ErrorBands, entries["bands"], "the bands")
+    if entries["baseline"] is not None:
+        entries["baseline"] = _model(entries["baseline"])
+    return Predictor(model, **entries)
