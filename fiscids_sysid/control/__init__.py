@@ -1,1 +1,28 @@
+"""Control with a fitted model: exports, MPC, feedback laws and Lyapunov functions."""
 
+from fiscids_sysid.control.controller import Plan
+from fiscids_sysid.control.exports import to_casadi, to_python_control
+from fiscids_sysid.control.loop import ClosedLoop, closed_loop
+from fiscids_sysid.control.mpc import MPC
+from fiscids_sysid.control.observer import Observer
+from fiscids_sysid.control.problem import Cost, Limits
+from fiscids_sysid.control.steady import Equilibrium, equilibria, equilibrium, linearise
+from fiscids_sysid.control.system import StateSpace, state_space
+
+__all__ = [
+    "MPC",
+    "ClosedLoop",
+    "Cost",
+    "Equilibrium",
+    "Limits",
+    "Observer",
+    "Plan",
+    "StateSpace",
+    "closed_loop",
+    "equilibria",
+    "equilibrium",
+    "linearise",
+    "state_space",
+    "to_casadi",
+    "to_python_control",
+]

@@ -1,0 +1,221 @@
+"""A discrete-time state-space model, which is the one form that exports and controllers work from.
+
+A predictor's state is its recent past, newest first: the outputs by channel, and then the inputs. Without direct
+feed-through the newest outputs are y[t], and the predictor gives those of x[t+1]. With it, y[t] depends on u[t], so
+the newest outputs in the state are y[t-1], and the predictor is the output equation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from fiscids_sysid.control.arguments import finite
+from fiscids_sysid.control.calls import Call
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import Lags, Predictor, QModel
+from fiscids_sysid.model.arrays import Array, by_name, checked_names, floats, numbered, require_finite, set_fields
+from fiscids_sysid.model.predictor import checked_positive
+
+MAX_STATES = 2_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateSpace:
+    """(x[t+1], y[t]) = step(x[t], u[t]), where `step` is a `casadi.Function`.
+
+    Searches start at `x_nominal` and `u_nominal`. `input_range` and `output_range` are (low, high), with a value a
+    channel in each: where the model is trusted. They also set the scale of each signal. `lags` is set for a predictor.
+    """
+
+    step: ca.Function
+    x_nominal: Array = None  # type: ignore[assignment]
+    u_nominal: Array = None  # type: ignore[assignment]
+    sample_time: float | None = None
+    input_names: tuple[str, ...] = None  # type: ignore[assignment]
+    output_names: tuple[str, ...] = None  # type: ignore[assignment]
+    input_range: Array = None  # type: ignore[assignment]
+    output_range: Array = None  # type: ignore[assignment]
+    lags: Lags | None = None
+
+    def __post_init__(self) -> None:
+        step = self.step
+        if not isinstance(step, ca.Function) or (step.n_in(), step.n_out()) != (2, 2):
+            raise InputError("step must be a casadi.Function from (x, u) to (x_next, y).")
+        n, inputs, outputs = step.numel_in(0), step.numel_in(1), step.numel_out(1)
+        if step.size_in(0) != (n, 1) or step.size_out(0) != (n, 1):
+            raise InputError(f"x and x_next must be columns of one length, not {step.size_in(0)}, {step.size_out(0)}.")
+        set_fields(
+            self,
+            sample_time=checked_positive(self.sample_time, "sample_time"),
+            input_names=checked_names(self.input_names, inputs, "input_names") or numbered("u", inputs),
+            output_names=checked_names(self.output_names, outputs, "output_names") or numbered("y", outputs),
+            input_range=_checked_range(self.input_range, inputs, "input_range"),
+            output_range=_checked_range(self.output_range, outputs, "output_range"),
+        )
+        set_fields(
+            self,
+            x_nominal=finite(self.x_nominal, self.state_names, "x_nominal", 0.0),
+            u_nominal=finite(self.u_nominal, self.input_names, "u_nominal", _middle(self.input_range)),
+        )
+
+    def __repr__(self) -> str:
+        return f"StateSpace(states={len(self.x_nominal)}, inputs={self.input_names}, outputs={self.output_names})"
+
+    @classmethod
+    def from_lags(cls, function: ca.Function, lags: Lags, fitted_range: Any = None, **signals: Any) -> "StateSpace":
+        """Return the state-space form of any predictor y[t] = function(regressors).
+
+        `fitted_range` is (low, high) of the regressors. `signals` are `sample_time`, `input_names`, `output_names`.
+        """
+        n, m = len(lags.pairs), len(lags.y)
+        if not isinstance(function, ca.Function) or (function.numel_in(), function.numel_out()) != (n, m):
+            raise InputError(f"these lags need a casadi.Function from {n} regressor(s) to {m} output(s).")
+        held, direct = layout(lags), has_feedthrough(lags)
+        x, u = symbol(function, "x", len(held)), symbol(function, "u", len(lags.u))
+        known = {pair: x[k] for k, pair in enumerate(held)} | {(m + k, 0): u[k] for k in range(len(lags.u))}
+        ahead = 0 if direct else 1
+        new = function(ca.vcat([known[channel, lag - ahead] for channel, lag in lags.pairs]))
+        known |= {(channel, -ahead): new[channel] for channel in range(m)}
+        x_next = ca.vcat([known[channel, lag - 1] for channel, lag in held])
+        y = ca.vcat([known[channel, 0] for channel in range(m)])
+
+        bounds = _checked_range(fitted_range, n, "fitted_range")
+        ranges = _checked_range(None, m + len(lags.u), "")
+        channels = np.array([channel for channel, _ in lags.pairs])
+        for channel in set(channels):
+            ranges[:, channel] = bounds[0, channels == channel].min(), bounds[1, channels == channel].max()
+        return cls(
+            ca.Function("step", [x, u], [x_next, y], ["x", "u"], ["x_next", "y"]),
+            _middle(ranges)[[channel for channel, _ in held]],
+            input_range=ranges[:, m:],
+            output_range=ranges[:, :m],
+            lags=lags,
+            **signals,
+        )
+
+    @cached_property
+    def feedthrough(self) -> bool:
+        """Whether y[t] depends on u[t]."""
+        return self.step.jac_sparsity(1, 1).nnz() > 0 if self.lags is None else has_feedthrough(self.lags)
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        if self.lags is None:
+            return numbered("x", self.step.numel_in(0))
+        names = (*self.output_names, *self.input_names)
+        return tuple(
+            f"{names[channel]}[t-{lag}]" if lag else f"{names[channel]}[t]" for channel, lag in layout(self.lags)
+        )
+
+    def initial_state(self, u: Any, y: Any) -> Array:
+        """Return a predictor's state at the sample that follows these rows of inputs and outputs."""
+        x = self.state_at_last_row(u, y)
+        if self.feedthrough:
+            return x
+        return Call(self.step)(x, self._rows(u, self.input_names, "u")[-1] if self.input_names else [])[0]
+
+    def state_at_last_row(self, u: Any, y: Any) -> Array:
+        """Return the state whose newest outputs are the last row of `y`. Before the first row, the plant is at rest."""
+        if self.lags is None:
+            raise InputError("only a predictor's state is made of past signals. Give this model's state itself.")
+        signals = self._rows(y, self.output_names, "y")
+        if self.input_names:
+            inputs = self._rows(u, self.input_names, "u")
+            if len(inputs) != len(signals):
+                raise InputError(f"u has {len(inputs)} rows and y has {len(signals)}. Give both for the same rows.")
+            signals = np.hstack([signals, inputs])
+        now = len(signals) - (not self.feedthrough)
+        x = np.array([signals[max(now - lag, 0), channel] for channel, lag in layout(self.lags)])
+        require_finite(x[None], "the state made from the last rows", "Give rows that end without a gap.")
+        return x
+
+    def outside(self, u: Array, y: Array) -> str:
+        """Name the first signal that lies outside its range, or return an empty string."""
+        for values, (low, high), names in [
+            (y, self.output_range, self.output_names),
+            (u, self.input_range, self.input_names),
+        ]:
+            # A record's extremes fall a little short of the limits that it was made under.
+            slack = 0.02 * (high - low)
+            for k in np.flatnonzero((values < low - slack) | (values > high + slack)):
+                return f"{names[k]} = {values[k]:.4g}; fitted on {low[k]:.4g} to {high[k]:.4g}"
+        return ""
+
+    @staticmethod
+    def _rows(values: Any, names: tuple[str, ...], what: str) -> Array:
+        rows = floats(by_name(values, names, what), what)
+        rows = rows.reshape(-1, len(names)) if rows.ndim < 2 and len(names) in (1, rows.size) else rows
+        if values is None or rows.ndim != 2 or rows.shape[1] != len(names) or not len(rows):
+            raise InputError(f"{what} must have a row a sample and {len(names)} column(s), not the shape {rows.shape}.")
+        return rows
+
+
+def has_feedthrough(lags: Lags) -> bool:
+    return any(0 in channel for channel in lags.u)
+
+
+def layout(lags: Lags) -> list[tuple[int, int]]:
+    """Return the (channel, lag) of each entry of a predictor's state. Channels count outputs and then inputs."""
+    first = int(has_feedthrough(lags))
+    held = [(k, lag) for k, own in enumerate(lags.y) for lag in range(first, max(own, default=1) + first)]
+    held += [(len(lags.y) + k, lag) for k, own in enumerate(lags.u) for lag in range(1, max(own, default=0) + first)]
+    if len(held) > MAX_STATES:
+        raise InputError(f"these lags need {len(held):,} states, and the limit is {MAX_STATES:,}. Sample more slowly.")
+    return held
+
+
+def symbol(function: ca.Function, name: str, size: int) -> Any:
+    """Return a column of the kind of symbol that `function` is written in."""
+    return (ca.SX if function.is_a("SXFunction") else ca.MX).sym(name, size)
+
+
+def half_width(bounds: Array, fallback: Any) -> Array:
+    width = (bounds[1] - bounds[0]) / 2
+    return np.where(np.isfinite(width) & (width > 0), width, fallback)
+
+
+def _middle(bounds: Array) -> Array:
+    return np.where(np.isfinite(bounds).all(axis=0), bounds, 0.0).mean(axis=0)
+
+
+def _checked_range(bounds: Any, count: int, what: str) -> Array:
+    array = np.repeat([[-np.inf], [np.inf]], count, axis=1) if bounds is None else floats(bounds, what)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.shape != (2, count) or not (array[0] <= array[1]).all():
+        raise InputError(f"{what} must be (low, high), with {count} value(s) in each and low ≤ high.")
+    return array.copy()
+
+
+def unwrapped(model: Any) -> Predictor | QModel:
+    """Return the predictor or the static model that a fitted estimator holds."""
+    found = getattr(model, "predictor_", None) or getattr(model, "model_", model)
+    if isinstance(found, Predictor | QModel):
+        return found
+    if hasattr(model, "fit"):
+        raise InputError(f"this {type(model).__name__} is not fitted. Call its fit first.")
+    raise InputError(f"a fitted QNARX or QRegressor, or a QModel, is needed, and this is a {type(model).__name__}.")
+
+
+def state_space(model: Any) -> StateSpace:
+    """Return the state-space form of a fitted `QNARX`, with its scaling and guard."""
+    if isinstance(model, StateSpace):
+        return model
+    predictor = unwrapped(model)
+    if isinstance(predictor, QModel):
+        raise InputError("this model is a static function, with no dynamics. Fit a QNARX, or build a StateSpace.")
+    return _of_predictor(predictor)
+
+
+@lru_cache(maxsize=4)
+def _of_predictor(predictor: Predictor) -> StateSpace:
+    return StateSpace.from_lags(
+        predictor.model.to_casadi(),
+        predictor.lags,
+        predictor.model.fitted_range,
+        sample_time=predictor.sample_time,
+        input_names=predictor.input_names,
+        output_names=predictor.output_names,
+    )
