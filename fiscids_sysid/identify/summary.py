@@ -1,0 +1,59 @@
+"""A fitted estimator in a few lines, as text and for notebooks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fiscids_sysid.identify.tabulating import html_table, text_table
+from fiscids_sysid.model import Lags, QModel
+from fiscids_sysid.model.arrays import numbered
+
+_BACKENDS = {"compiled": "the compiled path", "numpy": "the NumPy path (not compiled)"}
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def _signals(estimator: Any) -> str:
+    model: QModel = estimator.model_
+    if predictor := getattr(estimator, "predictor_", None):
+        inputs, outputs = predictor.input_names or ["no input"], predictor.output_names
+        every = f", every {predictor.sample_time:.6g} s" if predictor.sample_time else ""
+        return f"{_listed(inputs)} → {_listed(outputs)}{every}"
+    inputs = model.regressor_names or numbered("x", model.n_regressors)
+    return f"{_listed(inputs)} → {_listed(model.output_names or numbered('y', model.n_outputs))}"
+
+
+def facts(estimator: Any) -> list[tuple[str, str]]:
+    """Return what there is to say of a fitted or loaded estimator, as labels and their text."""
+    model: QModel = estimator.model_
+    structure, ridge = getattr(estimator, "structure_", None), getattr(estimator, "ridge_", None)
+    kind = [f"Q_{model.n_states}", *([structure] if isinstance(structure, str) else [])]
+    count = np.count_nonzero(model.coefficients)
+    kind.append(f"{count:,} coefficient{'s' * (count != 1)} in F")
+    if isinstance(ridge, float):
+        kind.append(f"ridge {ridge:.2g}")
+    rows = [("Signals", _signals(estimator)), ("Model", ", ".join([*kind, "guarded" if model.guard else "no guard"]))]
+    if isinstance(lags := getattr(estimator, "lags_", None), Lags):
+        rows.append(("Lags", str(lags)))
+    if (candidates := getattr(estimator, "candidates_", None)) is not None and len(candidates.table) > 1:
+        rows.append(("Search", f"{len(candidates.table)} candidates tried"))
+    if (result := getattr(estimator, "result_", None)) is not None:
+        path = _BACKENDS.get(result.backend, result.backend)
+        rows.append(("Fit", f"{result.status} after {result.iterations} iterations, {result.seconds:.1f} s on {path}"))
+        rows.append(
+            ("Flow", f"integration error {result.integration_error:.1e}, largest defect {result.max_defect:.1e}")
+        )
+    return rows
+
+
+def summary_text(estimator: Any) -> str:
+    """Return the estimator's signals, model, lags and fit, a line each."""
+    return text_table(facts(estimator), labels=2)
+
+
+def summary_html(estimator: Any) -> str:
+    """Return the same as an HTML table. Names from the data stay text."""
+    return html_table(facts(estimator), labels=2, header=False)
