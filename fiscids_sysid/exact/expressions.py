@@ -1,0 +1,71 @@
+"""Walking SymPy expressions as graphs.
+
+A composed map, such as a Runge-Kutta step, repeats its parts many times. SymPy's own traversals visit every
+repeat; these visit each distinct part once.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import sympy as sp
+
+
+def parts(roots: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """Return the distinct subexpressions, each after its own arguments."""
+    found: dict[sp.Expr, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        part, opened = stack.pop()
+        if opened:
+            found[part] = None
+        elif part not in found:
+            stack.append((part, True))
+            stack.extend((argument, False) for argument in reversed(part.args))
+    return list(found)
+
+
+def symbols_in(roots: Iterable[sp.Expr]) -> set[sp.Symbol]:
+    return {part for part in parts(roots) if part.is_Symbol}
+
+
+def transform(roots: Iterable[sp.Expr], rule: Callable[[sp.Expr], sp.Expr]) -> list[sp.Expr]:
+    """Rebuild the expressions from the leaves up, applying `rule` to each part."""
+    roots = list(roots)
+    image: dict[sp.Expr, sp.Expr] = {}
+    for part in parts(roots):
+        arguments = tuple(image[argument] for argument in part.args)
+        image[part] = rule(part if arguments == part.args else part.func(*arguments))
+    return [image[root] for root in roots]
+
+
+def substitute(roots: Iterable[sp.Expr], values: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Expr]:
+    """Replace symbols, all at once."""
+    roots = list(roots)
+    image = dict(values)
+    for part in parts(roots):
+        if part not in image:
+            arguments = tuple(image[argument] for argument in part.args)
+            image[part] = part if arguments == part.args else part.func(*arguments)
+    return [image[root] for root in roots]
+
+
+def written_size(roots: Iterable[sp.Expr]) -> int:
+    """Return the number of nodes when every repeat is written out."""
+    roots = list(roots)
+    size: dict[sp.Expr, int] = {}
+    for part in parts(roots):
+        size[part] = 1 + sum(size[argument] for argument in part.args)
+    return sum(size[root] for root in roots)
+
+
+def brief(expression: sp.Expr, width: int = 80) -> str:
+    """Return the expression as text short enough for a message."""
+    text = str(expression) if written_size([expression]) < 2000 else f"{expression.func.__name__}(...)"
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def fresh_symbols(count: int, taken: Iterable[sp.Symbol], prefix: str = "z") -> tuple[sp.Symbol, ...]:
+    """Return z1, z2, ..., with a longer prefix if the user's own symbols have those names."""
+    names = {symbol.name for symbol in taken}
+    while any(f"{prefix}{i + 1}" in names for i in range(count)):
+        prefix += prefix[-1]
+    return tuple(sp.Symbol(f"{prefix}{i + 1}") for i in range(count))

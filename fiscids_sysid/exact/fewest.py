@@ -1,0 +1,122 @@
+"""The quadratic system with the fewest states that the searches reach within a budget."""
+
+import heapq
+import logging
+import math
+import numbers
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact import beam
+from fiscids_sysid.exact.assembly import UnsolvedError, assemble
+from fiscids_sysid.exact.fingerprints import Fingerprints
+from fiscids_sysid.exact.laurent import Laurent
+from fiscids_sysid.exact.limits import MAX_STATES, TooLargeError
+from fiscids_sysid.exact.monomials import MonomialProblem
+from fiscids_sysid.exact.rewriting import rewritings
+from fiscids_sysid.exact.spans import MAX_COLUMNS, SpanProblem
+from fiscids_sysid.exact.system import Origin, System
+from fiscids_sysid.exact.tower import Tower
+
+logger = logging.getLogger(__name__)
+
+TIME_BUDGET = 2.0
+# With no solution yet, the search may pass its budget, up to this many seconds in all.
+_PATIENCE = 5.0
+
+Steps = Iterator[Sequence[Laurent] | None]
+
+
+@dataclass(frozen=True)
+class Search:
+    """How a search ended. `finished` means that its rules reach no smaller N; it does not prove that none exists."""
+
+    finished: bool
+    seconds: float
+
+
+def fewest_states(source: System, time_budget: float = TIME_BUDGET) -> tuple[System, Origin, Search]:
+    """Return a quadratic system with the outputs of `source`. The budget is in seconds of this thread's CPU time."""
+    if isinstance(time_budget, bool) or not isinstance(time_budget, numbers.Real) or not 0 <= time_budget < math.inf:
+        raise InputError(f"time_budget is {time_budget!r}. Give a finite number of seconds, 0 or more.")
+    start = time.thread_time()
+    race = _Race(source)
+    finished = race.run(start + time_budget, start + max(time_budget, _PATIENCE))
+    for problem, states in reversed(race.solutions):
+        try:
+            system, lift = assemble(problem, states)
+        except (UnsolvedError, TooLargeError):
+            logger.debug("could not solve exactly for a set of %d states", len(states))
+            finished = False
+            continue
+        return system, Origin(source, lift), Search(finished, time.thread_time() - start)
+    raise race.refusal
+
+
+class _Race:
+    """Searches over each way to write the outputs. They take turns, and share the best N as their bound."""
+
+    def __init__(self, source: System) -> None:
+        self.source = source
+        self.solutions: list[tuple[SpanProblem, Sequence[Laurent]]] = []
+        self.bound = MAX_STATES + 1
+        self.complete = True
+        self.refusal = TooLargeError(
+            f"the formula is too large: no representation within the limit of {MAX_STATES} states was found. "
+            "Simplify it, take its outputs one at a time, or raise the time budget."
+        )
+        self._queue: list[tuple[float, int, SpanProblem, Steps]] = []
+        self._entered = 0
+
+    def run(self, deadline: float, last_resort: float) -> bool:
+        """Search until the deadline, and return whether every search came to its end."""
+
+        def is_late() -> bool:
+            return time.thread_time() > (deadline if self.solutions else last_resort)
+
+        for outputs in rewritings(list(self.source.h)):
+            if is_late():
+                return False
+            try:
+                self._prepare(Tower(self.source, outputs, name_sums=True))
+            except TooLargeError as error:
+                self.refusal = error
+        while self._queue and not is_late():
+            spent, number, problem, steps = heapq.heappop(self._queue)
+            before = time.thread_time()
+            try:
+                states = next(steps)
+            except StopIteration:
+                continue
+            except TooLargeError:
+                self.complete = False
+                continue
+            if states is not None:
+                self._offer(problem, states)
+            heapq.heappush(self._queue, (spent + time.thread_time() - before, number, problem, steps))
+        return self.complete and not self._queue
+
+    def _prepare(self, tower: Tower) -> None:
+        monomials = MonomialProblem(tower)
+        problem = SpanProblem(tower, monomials, Fingerprints(tower, MAX_COLUMNS + 4))
+        if (states := monomials.closure()) is not None:
+            self._offer(problem, states)
+        self._enter(problem, beam.search(monomials, lambda: self.bound))
+        if len(tower.elements) <= problem.max_states:
+            self._enter(problem, beam.search(problem, lambda: min(self.bound, problem.max_states + 1)))
+
+    def _enter(self, problem: SpanProblem, steps: Steps) -> None:
+        self._entered += 1
+        heapq.heappush(self._queue, (0.0, self._entered, problem, steps))
+
+    def _offer(self, problem: SpanProblem, states: Sequence[Laurent]) -> None:
+        if len(states) > 2 * MAX_STATES:
+            return
+        size = len(problem.independent(states))
+        if size < self.bound:
+            self.bound = size
+            self.solutions.append((problem, states))
+            if size <= problem.max_states + 1:
+                self._enter(problem, problem.shrink(states))

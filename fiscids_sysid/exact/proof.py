@@ -1,0 +1,74 @@
+"""Symbolic proofs. Each returns True only by exact arithmetic, and False when it cannot tell."""
+
+from collections.abc import Iterable, Sequence
+
+import sympy as sp
+
+from fiscids_sysid.exact.expressions import substitute
+from fiscids_sysid.exact.identities import is_zero
+from fiscids_sysid.exact.laurent import Laurent
+from fiscids_sysid.exact.limits import TooLargeError
+from fiscids_sysid.exact.rewriting import rewritings
+from fiscids_sysid.exact.system import Origin, System
+from fiscids_sysid.exact.tower import Tower
+
+
+def vanish(system: System, expressions: Iterable[sp.Expr]) -> bool:
+    """Whether these functions of the system's states are all identically zero."""
+    remaining = [expression for expression in expressions if expression != 0]
+    return not remaining or any(_vanish_as_written(system, form) for form in rewritings(remaining))
+
+
+def _vanish_as_written(system: System, expressions: Sequence[sp.Expr]) -> bool:
+    try:
+        tower = Tower(system, expressions)
+        return all(is_zero(tower, element) for element in tower.elements)
+    except TooLargeError:
+        return False
+
+
+def follows(system: System, origin: Origin) -> bool:
+    """Whether `system` has the outputs of its source.
+
+    Let α be the lift and w(τ) the source's state. If α(w(0)) = z0 and dα(w)/dτ = F(α(w))ξ, then z = α(w), since an
+    initial value problem has one solution. It remains that h(α) is the source's output.
+    """
+    source, lift = origin.source, origin.lift
+    if (source.variables, source.centre, len(lift)) != (system.variables, system.centre, system.n_states):
+        return False
+    if not vanish(source, (a - b for a, b in zip(source.at_start(lift), system.z0, strict=True))):
+        return False
+    images = substitute([*system.h, *system.F], dict(zip(system.states, lift, strict=True)))
+    outputs, field = images[: len(system.h)], images[len(system.h) :]
+    return (
+        len(outputs) == len(source.h)
+        and any(vanish(source, (a - b for a, b in zip(outputs, h, strict=True))) for h in rewritings(list(source.h)))
+        and any(_rates_agree(source, form, len(lift)) for form in rewritings([*lift, *field]))
+    )
+
+
+def _rates_agree(source: System, lift_and_field: Sequence[sp.Expr], n_states: int) -> bool:
+    try:
+        tower = Tower(source, lift_and_field)
+        field = iter(tower.elements[n_states:])
+        return all(
+            is_zero(tower, tower.rate(state) - Laurent.sum(ray * next(field) for ray in tower.rays))
+            for state in tower.elements[:n_states]
+        )
+    except TooLargeError:
+        return False
+
+
+def keeps_invariants(system: System, invariants: Sequence[sp.Expr]) -> bool:
+    """Whether each invariant starts at zero and has, along each input, a derivative that is zero or another one."""
+    if not vanish(system, system.at_start(invariants)):
+        return False
+    try:
+        tower = Tower(system, invariants)
+        return all(
+            is_zero(tower, derivative) or any(is_zero(tower, derivative - other) for other in tower.elements)
+            for element in tower.elements
+            for derivative in tower.gradient(element)
+        )
+    except TooLargeError:
+        return False

@@ -1,0 +1,161 @@
+"""Theorem 3, to the letter: rational → polynomial → quadratic, with no attempt to save states."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.polys.fields import field
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact.expressions import fresh_symbols, parts, substitute
+from fiscids_sysid.exact.limits import MAX_STATES, TooLargeError
+from fiscids_sysid.exact.rewriting import expanded_terms
+from fiscids_sysid.exact.system import Origin, System, column
+
+_MAX_TERMS = 20_000
+_MAX_COUNTED = 1_000_000
+
+Exponents = tuple[int, ...]
+
+
+class Fractions:
+    """Rational functions of `symbols`. Each constant that is not rational counts as one more unknown, listed last."""
+
+    def __init__(self, expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> None:
+        if expanded_terms(expressions, _MAX_TERMS) > _MAX_TERMS:
+            raise TooLargeError(f"multiplied out, an entry may have over {_MAX_TERMS:,} terms. Simplify it.")
+        self.count = len(symbols)
+        arithmetic = [p for p in parts(expressions) if p.is_Add or p.is_Mul or (p.is_Pow and p.exp.is_Integer)]
+        leaves = dict.fromkeys([*symbols, *expressions, *(argument for p in arithmetic for argument in p.args)])
+        is_arithmetic = set(arithmetic)
+        self.meanings = [leaf for leaf in leaves if not leaf.is_Rational and leaf not in is_arithmetic]
+        self.field, *unknowns = field([sp.Dummy() for _ in self.meanings], sp.QQ)
+        known = dict(zip(self.meanings, unknowns, strict=True))
+
+        def value(part: sp.Expr) -> Any:
+            return self.field(sp.QQ(part.p, part.q)) if part.is_Rational else known[part]
+
+        for part in arithmetic:
+            values = [value(argument) for argument in part.args]
+            if part.is_Pow and not values[0] and part.exp < 0:
+                raise InputError(f"an entry divides by {part.base}, which is zero. Correct it.")
+            known[part] = (
+                sum(values) if part.is_Add else math.prod(values) if part.is_Mul else values[0] ** int(part.exp)
+            )
+        self.elements = [value(expression) for expression in expressions]
+
+    def expression(self, polynomial: Any) -> sp.Expr:
+        return polynomial.as_expr(*self.meanings)
+
+    def moves(self, polynomial: Any) -> bool:
+        return any(any(monomial[: self.count]) for monomial in polynomial)
+
+    def coefficients(self, element: Any) -> dict[Exponents, sp.Expr]:
+        """Return the terms of an element that is a polynomial in the symbols."""
+        groups: dict[Exponents, dict[Exponents, Any]] = {}
+        for monomial, coefficient in element.numer.items():
+            groups.setdefault(monomial[: self.count], {})[(0,) * self.count + monomial[self.count :]] = coefficient
+        ring, divisor = self.field.ring, self.expression(element.denom)
+        return {monomial: self.expression(ring.from_dict(terms)) / divisor for monomial, terms in groups.items()}
+
+
+def polynomial_terms(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> list[dict[Exponents, sp.Expr]]:
+    fractions = Fractions(expressions, symbols)
+    return [fractions.coefficients(element) for element in fractions.elements]
+
+
+def _power_product(symbols: Sequence[sp.Expr], exponents: Exponents) -> sp.Expr:
+    return sp.Mul(*(symbol**exponent for symbol, exponent in zip(symbols, exponents, strict=True) if exponent))
+
+
+def expand(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """Multiply out polynomials in `symbols`, leaving each coefficient whole."""
+    return [
+        sp.Add(*(coefficient * _power_product(symbols, monomial) for monomial, coefficient in terms.items()))
+        for terms in polynomial_terms(expressions, symbols)
+    ]
+
+
+def to_polynomial(system: System, denominators: Sequence[sp.Expr] = ()) -> tuple[System, Origin]:
+    """Add a state 1/d for each denominator d, unless d divides a power of one in `denominators` or already taken."""
+    if system.kind == "general":
+        raise InputError("Theorem 3 needs F and h rational in the states. Use minimised(), which takes any functions.")
+    entries = [*system.F, *system.h]
+    fractions = Fractions([*entries, *denominators], system.states)
+    elements = fractions.elements[: len(entries)]
+    offered = [element.numer for element in fractions.elements[len(entries) :]]
+    offered += sorted({e.denom: None for e in elements}, key=lambda d: (sum(d.degrees()), len(d)))
+    taken: dict[Any, sp.Symbol] = {}
+
+    def polynomial(element: Any) -> sp.Expr:
+        if not fractions.moves(element.denom):
+            return fractions.expression(element.numer) / fractions.expression(element.denom)
+        for d in [*offered[: len(denominators)], *taken, *offered[len(denominators) :]]:
+            rest, exponent = element.denom, 0
+            while fractions.moves(common := rest.gcd(d)):
+                rest, exponent = rest.exquo(common), exponent + 1
+            if not fractions.moves(rest):
+                cleared = element * d**exponent
+                if not fractions.moves(cleared.denom):
+                    reciprocal = taken.setdefault(d, sp.Dummy())
+                    return (
+                        fractions.expression(cleared.numer) / fractions.expression(cleared.denom) * reciprocal**exponent
+                    )
+        raise AssertionError("an entry's own denominator is among those offered")
+
+    by_size = sorted(range(len(entries)), key=lambda i: sum(elements[i].denom.degrees()))
+    rewritten = dict(zip(by_size, (polynomial(elements[i]) for i in by_size), strict=True))
+    N, n = system.F.shape
+    F, h = sp.Matrix(N, n, [rewritten[i] for i in range(N * n)]), [rewritten[i] for i in range(N * n, len(entries))]
+    lift = [*system.states, *(1 / fractions.expression(d) for d in taken)]
+    G = [[-(beta**2) * fractions.expression(d).diff(z) for z in system.states] for d, beta in taken.items()]
+    F = F.col_join(sp.Matrix(G) * F) if G else F
+    states = fresh_symbols(len(lift), [*system.variables, *system.parameters])
+    renamed = substitute([*F, *h], dict(zip([*system.states, *taken.values()], states, strict=True)))
+    entries = expand(renamed, states)
+    F, z0 = sp.ImmutableMatrix(len(lift), n, entries[: len(F)]), column(system.at_start(lift))
+    return System(states, F, column(entries[len(F) :]), z0, system.variables, system.centre), Origin(
+        system, tuple(lift)
+    )
+
+
+def divisors(system: System) -> list[Exponents]:
+    """Return the paper's γ̃: every divisor but 1 of a monomial in a polynomial system, by degree and then by state."""
+    terms = polynomial_terms([*system.F, *system.h], system.states)
+    found: set[Exponents] = set()
+    for monomial in sorted({monomial for entry in terms for monomial in entry}, key=sum, reverse=True):
+        if math.prod(exponent + 1 for exponent in monomial) + len(found) > _MAX_COUNTED:
+            raise TooLargeError(f"Theorem 3 would take over {_MAX_COUNTED:,} states. Use minimised() instead.")
+        if monomial not in found:
+            found.update(itertools.product(*(range(exponent + 1) for exponent in monomial)))
+    return sorted((nu for nu in found if any(nu)), key=lambda nu: (sum(nu), [-exponent for exponent in nu]))
+
+
+def to_quadratic(system: System) -> tuple[System, Origin]:
+    """Take every divisor as a state. Then F_Q = Ḡ·F̄, where Ḡ = ∂γ̃/∂z and F̄ = F are both affine in them."""
+    gamma = divisors(system) or [(1,) + (0,) * (system.n_states - 1)]
+    if len(gamma) > MAX_STATES:
+        raise TooLargeError(
+            f"Theorem 3 would take {len(gamma):,} states, and the limit is {MAX_STATES}. Use minimised() instead."
+        )
+    states = fresh_symbols(len(gamma), [*system.variables, *system.parameters])
+    symbol = {(0,) * system.n_states: sp.S.One, **dict(zip(gamma, states, strict=True))}
+    terms = polynomial_terms([*system.F, *system.h], system.states)
+    n = len(system.variables)
+
+    def entry(nu: Exponents, k: int) -> sp.Expr:
+        return sp.Add(
+            *(
+                nu[j] * coefficient * symbol[(*nu[:j], nu[j] - 1, *nu[j + 1 :])] * symbol[monomial]
+                for j in range(system.n_states)
+                if nu[j]
+                for monomial, coefficient in terms[j * n + k].items()
+            )
+        )
+
+    F = sp.ImmutableMatrix([[entry(nu, k) for k in range(n)] for nu in gamma])
+    h = column(sp.Add(*(c * symbol[monomial] for monomial, c in output.items())) for output in terms[len(system.F) :])
+    lift = tuple(_power_product(system.states, nu) for nu in gamma)
+    return System(states, F, h, column(system.at_start(lift)), system.variables, system.centre), Origin(system, lift)

@@ -1,0 +1,168 @@
+"""Checking a representation: by a symbolic proof where one is found, and otherwise by running its flow."""
+
+import random
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact import proof
+from fiscids_sysid.exact.expressions import substitute, symbols_in
+from fiscids_sysid.exact.numeric import Array, end_state, evaluator, to_floats
+from fiscids_sysid.exact.regularity import Box
+from fiscids_sysid.exact.system import Origin, System, column
+
+TOLERANCE = 1e-9
+_POINTS = 6
+_HALVINGS = 14
+
+Values = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True if the identity holds. `proved` is True only for a symbolic proof.
+
+    Otherwise `error` is the largest relative error that the numerical check saw.
+    """
+
+    holds: bool
+    proved: bool
+    error: float | None = None
+    claim: str = "the flow ends at the formula"
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __str__(self) -> str:
+        if self.proved:
+            return f"proved symbolically: {self.claim}"
+        if self.holds:
+            return f"checked numerically only, to a relative error of {self.error:.1e}: {self.claim}"
+        return f"fails, with a relative error of {self.error:.1e}: it is false that {self.claim}"
+
+
+def with_values(system: System, values: dict[sp.Symbol, sp.Expr]) -> System:
+    return System(
+        system.states,
+        sp.ImmutableMatrix(*system.F.shape, substitute(system.F, values)),
+        column(substitute(system.h, values)),
+        column(substitute(system.z0, values)),
+        system.variables,
+        tuple(substitute(system.centre, values)),
+        invariants=tuple(substitute(system.invariants, values)),
+    )
+
+
+def outputs_of(system: System, expressions: Sequence[sp.Expr] | None = None) -> Values:
+    """Return x ↦ h(z(1)), or other functions of the final state."""
+    read = evaluator(list(system.h if expressions is None else expressions), system.states)
+    if system.is_graph:
+        return read
+    flow = end_state(system)
+    return lambda x: read(flow(x))
+
+
+def against_origin(system: System, origin: Origin, domain: Box | None) -> Verification:
+    source = origin.source
+    claim = Verification.claim if source.is_graph else "the flow has the outputs of the system it was derived from"
+    if proof.follows(system, origin):
+        return (
+            of_invariants(source, source.invariants, domain)
+            if source.invariants
+            else Verification(True, True, None, claim)
+        )
+    return against_system(system, source, domain, claim)
+
+
+def against_system(system: System, reference: System, domain: Box | None, claim: str) -> Verification:
+    if len(system.h) != len(reference.h):
+        raise InputError(f"the representation has {len(system.h)} outputs and the formula {len(reference.h)}.")
+    for values in _trial_parameters({*system.parameters, *reference.parameters}):
+        ours = with_values(system, values)
+        error = _largest_error(ours, outputs_of(ours), outputs_of(with_values(reference, values)), domain)
+        if error is not None:
+            return Verification(error <= TOLERANCE, False, error, claim)
+    raise _nowhere()
+
+
+def against_function(system: System, function: Callable[..., Any], domain: Box | None) -> Verification:
+    if system.parameters:
+        raise InputError(f"a function cannot be compared while {system.parameters[0]} is a symbol. Call subs first.")
+    error = _largest_error(system, outputs_of(system), lambda x: np.ravel(function(*x)).astype(float), domain)
+    if error is None:
+        raise _nowhere()
+    return Verification(error <= TOLERANCE, False, error, "the flow ends at the function")
+
+
+def of_invariants(system: System, invariants: Sequence[sp.Expr], domain: Box | None) -> Verification:
+    """Check that the invariants stay zero along the flow, each relative to the size of its terms."""
+    claim = "the flow ends at a solution of the certificate's equations"
+    if proof.keeps_invariants(system, invariants):
+        return Verification(True, True, None, claim)
+    sides = [sp.Add.make_args(invariant) for invariant in invariants]
+    for values in _trial_parameters({*system.parameters, *symbols_in(invariants)} - set(system.states)):
+        ours = with_values(system, values)
+        terms = outputs_of(ours, substitute([term for side in sides for term in side], values))
+        owners = np.repeat(np.arange(len(sides)), [len(side) for side in sides])
+
+        def residuals(x: Array, terms: Values = terms, owners: Array = owners) -> Array:
+            found = terms(x)
+            return np.bincount(owners, found) / np.maximum(np.bincount(owners, np.abs(found)), 1e-3)
+
+        errors = [np.abs(found).max() for _, found in _samples(ours, residuals, domain)]
+        if errors:
+            return Verification(bool(max(errors) <= TOLERANCE), False, float(max(errors)), claim)
+    raise _nowhere()
+
+
+def _nowhere() -> InputError:
+    return InputError(
+        "found no point near the centre at which to compare: the reference has no real value there. "
+        "Give the parameters values with subs, or state a domain."
+    )
+
+
+def _trial_parameters(parameters: set[sp.Symbol]) -> Iterator[dict[sp.Symbol, sp.Expr]]:
+    draw = random.Random(0)
+    for trial in range(12 if parameters else 1):
+        signs = (1,) if trial < 6 else (1, -1)
+        yield {p: sp.Rational(draw.choice(signs) * draw.randint(20, 190), 97) for p in sorted(parameters, key=str)}
+
+
+def _samples(system: System, function: Values, domain: Box | None) -> Iterator[tuple[Array, Array]]:
+    """Yield points and their values, halving each ray from the centre until its values are finite."""
+    centre = to_floats(system.centre)
+    draw = np.random.default_rng(0)
+    for _ in range(_POINTS):
+        if domain is None:
+            step = draw.choice([-1, 1], len(centre)) * draw.uniform(0.2, 0.5, len(centre))
+        else:
+            step = draw.uniform(*np.array(domain).T) - centre
+        for _ in range(_HALVINGS):
+            if np.isfinite(values := function(centre + step)).all():
+                yield centre + step, values
+                break
+            step = step / 2
+
+
+def _largest_error(system: System, ours: Values, reference: Values, domain: Box | None) -> float | None:
+    """Return None if the reference has no value near the centre, and infinity if only our flow has none."""
+    if not list(_samples(system, reference, domain)):
+        return None
+    # A formula has values beyond its poles, where no flow reaches, so both must be finite at a point.
+    pairs = [both for _, both in _samples(system, lambda x: _pair(ours(x), reference(x)), domain)]
+    if not pairs:
+        return float("inf")
+    found, truth = np.swapaxes(pairs, 0, 1)
+    size = np.abs(truth).max(axis=0)
+    return float((np.abs(found - truth) / np.where(size > 1e-30, size, 1)).max())
+
+
+def _pair(found: Array, truth: Array) -> Array:
+    if found.shape != truth.shape:
+        raise InputError(f"the representation has {found.size} outputs and the function {truth.size}.")
+    return np.array([found, truth])
