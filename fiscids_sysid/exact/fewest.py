@@ -15,6 +15,7 @@ from fiscids_sysid.exact.fingerprints import Fingerprints
 from fiscids_sysid.exact.laurent import Laurent
 from fiscids_sysid.exact.limits import MAX_STATES, TooLargeError
 from fiscids_sysid.exact.monomials import MonomialProblem
+from fiscids_sysid.exact.restriction import restricted
 from fiscids_sysid.exact.rewriting import rewritings
 from fiscids_sysid.exact.spans import MAX_COLUMNS, SpanProblem
 from fiscids_sysid.exact.system import Origin, System
@@ -36,13 +37,24 @@ class Search:
     finished: bool
     seconds: float
 
+    def __str__(self) -> str:
+        if self.finished:
+            return f"finished in {self.seconds:.2f} s: its rules reach no smaller N"
+        return f"stopped after {self.seconds:.2f} s: a larger time budget may find a smaller N"
+
+
+def check_budget(time_budget: float) -> float:
+    if isinstance(time_budget, bool) or not isinstance(time_budget, numbers.Real) or not 0 <= time_budget < math.inf:
+        raise InputError(f"time_budget is {time_budget!r}. Give a finite number of seconds, 0 or more.")
+    return float(time_budget)
+
 
 def fewest_states(source: System, time_budget: float = TIME_BUDGET) -> tuple[System, Origin, Search]:
     """Return a quadratic system with the outputs of `source`. The budget is in seconds of this thread's CPU time."""
-    if isinstance(time_budget, bool) or not isinstance(time_budget, numbers.Real) or not 0 <= time_budget < math.inf:
-        raise InputError(f"time_budget is {time_budget!r}. Give a finite number of seconds, 0 or more.")
+    time_budget = check_budget(time_budget)
     start = time.thread_time()
-    race = _Race(source)
+    embedding = restricted(source)
+    race = _Race(source if embedding is None else embedding.source)
     finished = race.run(start + time_budget, start + max(time_budget, _PATIENCE))
     for problem, states in reversed(race.solutions):
         try:

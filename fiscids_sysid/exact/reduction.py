@@ -52,6 +52,13 @@ class Fractions:
     def moves(self, polynomial: Any) -> bool:
         return any(any(monomial[: self.count]) for monomial in polynomial)
 
+    def clearing_power(self, denominator: Any, d: Any) -> int:
+        """Return the least k for which the denominator divides d**k, up to constants, or 0 if there is none."""
+        exponent = 0
+        while self.moves(common := denominator.gcd(d)):
+            denominator, exponent = denominator.exquo(common), exponent + 1
+        return 0 if self.moves(denominator) else exponent
+
     def coefficients(self, element: Any) -> dict[Exponents, sp.Expr]:
         """Return the terms of an element that is a polynomial in the symbols."""
         groups: dict[Exponents, dict[Exponents, Any]] = {}
@@ -79,46 +86,39 @@ def expand(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> list
 
 
 def to_polynomial(system: System, denominators: Sequence[sp.Expr] = ()) -> tuple[System, Origin]:
-    """Add a state 1/d for each denominator d, unless d divides a power of one in `denominators` or already taken."""
+    """Add a state 1/d for each of `denominators`, and for each denominator that divides no power of one taken."""
     if system.kind == "general":
         raise InputError("Theorem 3 needs F and h rational in the states. Use minimised(), which takes any functions.")
     entries = [*system.F, *system.h]
     fractions = Fractions([*entries, *denominators], system.states)
     elements = fractions.elements[: len(entries)]
-    offered = [element.numer for element in fractions.elements[len(entries) :]]
-    offered += sorted({e.denom: None for e in elements}, key=lambda d: (sum(d.degrees()), len(d)))
-    taken: dict[Any, sp.Symbol] = {}
+    given = [element.numer for element in fractions.elements[len(entries) :]]
+    found = sorted({element.denom: None for element in elements}, key=lambda d: (sum(d.degrees()), len(d)))
+    taken = [d for d in {d.monic(): d for d in given}.values() if fractions.moves(d)]
+    for d in found:
+        if fractions.moves(d) and not any(fractions.clearing_power(d, other) for other in taken):
+            taken.append(d)
+    reciprocals = [sp.Dummy() for _ in taken]
 
     def polynomial(element: Any) -> sp.Expr:
-        if not fractions.moves(element.denom):
-            return fractions.expression(element.numer) / fractions.expression(element.denom)
-        for d in [*offered[: len(denominators)], *taken, *offered[len(denominators) :]]:
-            rest, exponent = element.denom, 0
-            while fractions.moves(common := rest.gcd(d)):
-                rest, exponent = rest.exquo(common), exponent + 1
-            if not fractions.moves(rest):
-                cleared = element * d**exponent
-                if not fractions.moves(cleared.denom):
-                    reciprocal = taken.setdefault(d, sp.Dummy())
-                    return (
-                        fractions.expression(cleared.numer) / fractions.expression(cleared.denom) * reciprocal**exponent
-                    )
-        raise AssertionError("an entry's own denominator is among those offered")
+        factor = sp.S.One
+        for d, reciprocal in zip(taken, reciprocals, strict=True):
+            if exponent := fractions.clearing_power(element.denom, d):
+                element, factor = element * d**exponent, reciprocal**exponent
+        return fractions.expression(element.numer) / fractions.expression(element.denom) * factor
 
-    by_size = sorted(range(len(entries)), key=lambda i: sum(elements[i].denom.degrees()))
-    rewritten = dict(zip(by_size, (polynomial(elements[i]) for i in by_size), strict=True))
-    N, n = system.F.shape
-    F, h = sp.Matrix(N, n, [rewritten[i] for i in range(N * n)]), [rewritten[i] for i in range(N * n, len(entries))]
-    lift = [*system.states, *(1 / fractions.expression(d) for d in taken)]
-    G = [[-(beta**2) * fractions.expression(d).diff(z) for z in system.states] for d, beta in taken.items()]
-    F = F.col_join(sp.Matrix(G) * F) if G else F
+    rewritten = list(map(polynomial, elements))
+    F, h = sp.Matrix(*system.F.shape, rewritten[: len(system.F)]), rewritten[len(system.F) :]
+    inverted = list(map(fractions.expression, taken))
+    if taken:
+        G = [[-(beta**2) * d.diff(z) for z in system.states] for d, beta in zip(inverted, reciprocals, strict=True)]
+        F = F.col_join(sp.Matrix(G) * F)
+    lift = (*system.states, *(1 / d for d in inverted))
     states = fresh_symbols(len(lift), [*system.variables, *system.parameters])
-    renamed = substitute([*F, *h], dict(zip([*system.states, *taken.values()], states, strict=True)))
-    entries = expand(renamed, states)
-    F, z0 = sp.ImmutableMatrix(len(lift), n, entries[: len(F)]), column(system.at_start(lift))
-    return System(states, F, column(entries[len(F) :]), z0, system.variables, system.centre), Origin(
-        system, tuple(lift)
-    )
+    entries = expand(substitute([*F, *h], dict(zip([*system.states, *reciprocals], states, strict=True))), states)
+    F, h = sp.ImmutableMatrix(*F.shape, entries[: len(F)]), entries[len(F) :]
+    z0 = column(system.at_start(lift))
+    return System(states, F, column(h), z0, system.variables, system.centre), Origin(system, lift)
 
 
 def divisors(system: System) -> list[Exponents]:

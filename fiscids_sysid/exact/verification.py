@@ -13,6 +13,7 @@ from fiscids_sysid.exact import proof
 from fiscids_sysid.exact.expressions import substitute, symbols_in
 from fiscids_sysid.exact.numeric import Array, end_state, evaluator, to_floats
 from fiscids_sysid.exact.regularity import Box
+from fiscids_sysid.exact.restriction import restricted
 from fiscids_sysid.exact.system import Origin, System, column
 
 TOLERANCE = 1e-9
@@ -69,13 +70,18 @@ def outputs_of(system: System, expressions: Sequence[sp.Expr] | None = None) -> 
 def against_origin(system: System, origin: Origin, domain: Box | None) -> Verification:
     source = origin.source
     claim = Verification.claim if source.is_graph else "the flow has the outputs of the system it was derived from"
-    if proof.follows(system, origin):
+    if proof.follows(system, origin) or _follows_on_subspace(system, origin):
         return (
             of_invariants(source, source.invariants, domain)
             if source.invariants
             else Verification(True, True, None, claim)
         )
     return against_system(system, source, domain, claim)
+
+
+def _follows_on_subspace(system: System, origin: Origin) -> bool:
+    embedding = restricted(origin.source)
+    return embedding is not None and proof.follows(system, origin.after(embedding))
 
 
 def against_system(system: System, reference: System, domain: Box | None, claim: str) -> Verification:
@@ -92,15 +98,28 @@ def against_system(system: System, reference: System, domain: Box | None, claim:
 def against_function(system: System, function: Callable[..., Any], domain: Box | None) -> Verification:
     if system.parameters:
         raise InputError(f"a function cannot be compared while {system.parameters[0]} is a symbol. Call subs first.")
-    error = _largest_error(system, outputs_of(system), lambda x: np.ravel(function(*x)).astype(float), domain)
+
+    def reference(x: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.ravel(function(*x)).astype(float)
+        except (ValueError, ArithmeticError):
+            # That is how math.log and its like say that a point is outside their domain.
+            return np.full(len(system.h), np.nan)
+
+    error = _largest_error(system, outputs_of(system), reference, domain)
     if error is None:
         raise _nowhere()
     return Verification(error <= TOLERANCE, False, error, "the flow ends at the function")
 
 
-def of_invariants(system: System, invariants: Sequence[sp.Expr], domain: Box | None) -> Verification:
+def of_invariants(
+    system: System,
+    invariants: Sequence[sp.Expr],
+    domain: Box | None,
+    claim: str = "the flow ends at a solution of the certificate's equations",
+) -> Verification:
     """Check that the invariants stay zero along the flow, each relative to the size of its terms."""
-    claim = "the flow ends at a solution of the certificate's equations"
     if proof.keeps_invariants(system, invariants):
         return Verification(True, True, None, claim)
     sides = [sp.Add.make_args(invariant) for invariant in invariants]
@@ -137,13 +156,17 @@ def _samples(system: System, function: Values, domain: Box | None) -> Iterator[t
     """Yield points and their values, halving each ray from the centre until its values are finite."""
     centre = to_floats(system.centre)
     draw = np.random.default_rng(0)
-    for _ in range(_POINTS):
+    found = 0
+    for _ in range(4 * _POINTS):
+        if found == _POINTS:
+            return
         if domain is None:
             step = draw.choice([-1, 1], len(centre)) * draw.uniform(0.2, 0.5, len(centre))
         else:
             step = draw.uniform(*np.array(domain).T) - centre
         for _ in range(_HALVINGS):
             if np.isfinite(values := function(centre + step)).all():
+                found += 1
                 yield centre + step, values
                 break
             step = step / 2
@@ -151,10 +174,10 @@ def _samples(system: System, function: Values, domain: Box | None) -> Iterator[t
 
 def _largest_error(system: System, ours: Values, reference: Values, domain: Box | None) -> float | None:
     """Return None if the reference has no value near the centre, and infinity if only our flow has none."""
-    if not list(_samples(system, reference, domain)):
+    if next(_samples(system, reference, domain), None) is None:
         return None
     # A formula has values beyond its poles, where no flow reaches, so both must be finite at a point.
-    pairs = [both for _, both in _samples(system, lambda x: _pair(ours(x), reference(x)), domain)]
+    pairs = [both for _, both in _samples(system, lambda x: _pair(ours, reference, x), domain)]
     if not pairs:
         return float("inf")
     found, truth = np.swapaxes(pairs, 0, 1)
@@ -162,7 +185,9 @@ def _largest_error(system: System, ours: Values, reference: Values, domain: Box 
     return float((np.abs(found - truth) / np.where(size > 1e-30, size, 1)).max())
 
 
-def _pair(found: Array, truth: Array) -> Array:
+def _pair(ours: Values, reference: Values, x: Array) -> Array:
+    truth = reference(x)
+    found = ours(x) if np.isfinite(truth).all() else truth
     if found.shape != truth.shape:
         raise InputError(f"the representation has {found.size} outputs and the function {truth.size}.")
     return np.array([found, truth])

@@ -1,0 +1,94 @@
+"""`fiscids exact`: a formula's exact quadratic representation."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fiscids_sysid.errors import InputError
+
+if TYPE_CHECKING:
+    from fiscids_sysid.exact import Representation
+
+
+def command(
+    expression: Annotated[str, typer.Argument(help='A formula such as "log(2 + x + x^2)". Commas separate outputs.')],
+    variables: Annotated[
+        str | None, typer.Option(metavar="X,Y", help="The variables, in order. Default: every symbol, by name.")
+    ] = None,
+    centre: Annotated[
+        str | None, typer.Option("--centre", "--center", metavar="A,B", help="Where the flow starts. Default: 0.")
+    ] = None,
+    domain: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH,...", help="A box that must hold no singularity.")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A number for a symbol. May be repeated.")
+    ] = None,
+    time_budget: Annotated[float, typer.Option(metavar="SECONDS", help="CPU time for the search for few states.")] = 2,
+    literal: Annotated[
+        bool, typer.Option("--literal", help="Derive a certificate and run the paper's Algorithm 1, with no search.")
+    ] = False,
+    latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    save: Annotated[Path | None, typer.Option(metavar="MODEL", help="Also write the model file.")] = None,
+) -> None:
+    """Write a formula exactly as a quadratic flow with few states, and verify it."""
+    import json
+
+    from fiscids_sysid import exact
+    from fiscids_sysid.cli.terminal import printable, say
+    from fiscids_sysid.exact.formula import read_formula
+
+    if latex and as_json:
+        raise InputError("--latex and --json cannot be combined. The JSON holds the LaTeX too.")
+    sides = None if domain is None else [side.split(":") for side in domain.split(",")]
+    if sides is not None and any(len(side) != 2 for side in sides):
+        raise InputError(f"cannot read the domain {domain!r}. Write LOW:HIGH for each variable, as in -1:1,0:2.")
+    formula = read_formula(expression, variables, centre, sides, _assignments(parameter or []))
+    where = formula.variables, formula.centre
+    if literal:
+        certificates = [exact.Certificate.from_expression(y, *where, domain=formula.domain) for y in formula.outputs]
+        construction = exact.construct(certificates)
+        rep = construction.quadratic
+        notes = [*map(str, certificates), "N_R, N_P, N_Q = {}, {}, {}".format(*construction.dimensions)]
+    else:
+        rep = exact.from_expression(formula.outputs, *where, domain=formula.domain, time_budget=time_budget)
+        notes = [f"Search: {rep.search}"]
+    checked = rep.verify()
+    notes.append(f"Check: {checked}")
+    if save is not None and checked:
+        if rep.parameters:
+            raise InputError(f"a model file needs numbers. Add --parameter {rep.parameters[0]}=VALUE, and so on.")
+        rep.to_model().save(save)
+        say(f"saved {save}")
+    if as_json:
+        typer.echo(json.dumps(_summary(rep) | {"verified": checked.holds, "proved": checked.proved}, indent=2))
+    elif latex:
+        typer.echo(printable(rep.latex()))
+        say("\n".join(notes))
+    else:
+        typer.echo(printable("\n".join([str(rep), *notes])))
+    if not checked:
+        raise typer.Exit(1)
+
+
+def _assignments(texts: list[str]) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    for name, sign, _ in pairs:
+        if not sign:
+            raise InputError(f"cannot read --parameter {name!r}. Write NAME=VALUE, as in a=0.5.")
+    return {name.strip(): value for name, _, value in pairs}
+
+
+def _summary(rep: "Representation") -> dict[str, Any]:
+    lists = {
+        name: getattr(rep, name) for name in ("variables", "centre", "parameters", "states", "h", "z0", "solution")
+    }
+    return {
+        "n_states": rep.n_states,
+        **{name: list(map(str, entries)) for name, entries in lists.items()},
+        "F": [list(map(str, row)) for row in rep.F.tolist()],
+        "latex": rep.latex(),
+        "search_finished": None if rep.search is None else rep.search.finished,
+    }
