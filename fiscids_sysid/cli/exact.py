@@ -9,22 +9,28 @@ from fiscids_sysid.errors import InputError
 
 if TYPE_CHECKING:
     from fiscids_sysid.exact import Representation
+    from fiscids_sysid.exact.formula import Formula
+
+
+Expression = Annotated[str, typer.Argument(help='A formula such as "log(2 + x + x^2)". Commas separate outputs.')]
+Variables = Annotated[
+    str | None, typer.Option(metavar="X,Y", help="The variables, in order. Default: every symbol, by name.")
+]
+Centre = Annotated[
+    str | None, typer.Option("--centre", "--center", metavar="A,B", help="Where the flow starts. Default: 0.")
+]
+Domain = Annotated[str | None, typer.Option(metavar="LOW:HIGH,...", help="A box that must hold no singularity.")]
+Parameter = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="A number for a symbol. May be repeated.")
+]
 
 
 def command(
-    expression: Annotated[str, typer.Argument(help='A formula such as "log(2 + x + x^2)". Commas separate outputs.')],
-    variables: Annotated[
-        str | None, typer.Option(metavar="X,Y", help="The variables, in order. Default: every symbol, by name.")
-    ] = None,
-    centre: Annotated[
-        str | None, typer.Option("--centre", "--center", metavar="A,B", help="Where the flow starts. Default: 0.")
-    ] = None,
-    domain: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH,...", help="A box that must hold no singularity.")
-    ] = None,
-    parameter: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A number for a symbol. May be repeated.")
-    ] = None,
+    expression: Expression,
+    variables: Variables = None,
+    centre: Centre = None,
+    domain: Domain = None,
+    parameter: Parameter = None,
     time_budget: Annotated[float, typer.Option(metavar="SECONDS", help="CPU time for the search for few states.")] = 2,
     literal: Annotated[
         bool, typer.Option("--literal", help="Derive a certificate and run the paper's Algorithm 1, with no search.")
@@ -38,14 +44,10 @@ def command(
 
     from fiscids_sysid import exact
     from fiscids_sysid.cli.terminal import printable, say
-    from fiscids_sysid.exact.formula import read_formula
 
     if latex and as_json:
         raise InputError("--latex and --json cannot be combined. The JSON holds the LaTeX too.")
-    sides = None if domain is None else [side.split(":") for side in domain.split(",")]
-    if sides is not None and any(len(side) != 2 for side in sides):
-        raise InputError(f"cannot read the domain {domain!r}. Write LOW:HIGH for each variable, as in -1:1,0:2.")
-    formula = read_formula(expression, variables, centre, sides, _assignments(parameter or []))
+    formula = read_options(expression, variables, centre, domain, parameter)
     where = formula.variables, formula.centre
     if literal:
         certificates = [exact.Certificate.from_expression(y, *where, domain=formula.domain) for y in formula.outputs]
@@ -73,12 +75,22 @@ def command(
         raise typer.Exit(1)
 
 
-def _assignments(texts: list[str]) -> dict[str, str]:
-    pairs = [text.partition("=") for text in texts]
-    for name, sign, _ in pairs:
+def read_options(
+    expression: str, variables: str | None, centre: str | None, domain: str | None, parameter: list[str] | None
+) -> "Formula":
+    """Return the checked formula for the options that every command on a formula takes."""
+    from fiscids_sysid.exact.formula import read_formula
+
+    sides = None if domain is None else [side.split(":") for side in domain.split(",")]
+    if sides is not None and any(len(side) != 2 for side in sides):
+        raise InputError(f"cannot read the domain {domain!r}. Write LOW:HIGH for each variable, as in -1:1,0:2.")
+    values = {}
+    for assignment in parameter or []:
+        name, sign, value = assignment.partition("=")
         if not sign:
-            raise InputError(f"cannot read --parameter {name!r}. Write NAME=VALUE, as in a=0.5.")
-    return {name.strip(): value for name, _, value in pairs}
+            raise InputError(f"cannot read --parameter {assignment!r}. Write NAME=VALUE, as in a=0.5.")
+        values[name.strip()] = value
+    return read_formula(expression, variables, centre, sides, values)
 
 
 def _summary(rep: "Representation") -> dict[str, Any]:

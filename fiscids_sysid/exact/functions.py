@@ -38,6 +38,7 @@ OF_RECIPROCAL = {
 }
 _BALLS |= {f: (lambda u, g=_BALLS[g]: g(1 / u)) for f, g in OF_RECIPROCAL.items()}
 SUPPORTED = frozenset(_BALLS)
+_BALLS[sp.gamma] = arb.gamma
 
 _NOT_ANALYTIC = {
     "abs": "sqrt(u^2 + 0.0001)",
@@ -55,6 +56,11 @@ _ALSO_NOT_ANALYTIC = "piecewise where if floor ceil ceiling round frac mod dirac
 _NO_CONSTRUCTION = "gamma loggamma lgamma digamma trigamma polygamma factorial beta binomial zeta dirichlet_eta"
 
 Condition = tuple[sp.Expr, Literal["positive", "nonzero"]]
+
+
+def is_gamma_constant(part: sp.Basic) -> bool:
+    """Whether this is a number such as Γ(2/3), by which SymPy writes an Airy function at 0."""
+    return bool(part.func is sp.gamma and part.args[0].is_Rational)
 
 
 def refusal(name: str) -> InputError | None:

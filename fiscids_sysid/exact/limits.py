@@ -7,7 +7,7 @@ from flint import arb, ctx
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import brief, parts
-from fiscids_sysid.exact.functions import BESSEL, SUPPORTED, ball, refusal
+from fiscids_sysid.exact.functions import BESSEL, SUPPORTED, ball, is_gamma_constant, refusal
 
 MAX_CHARACTERS = 20_000
 MAX_PARTS = 1_000
@@ -72,7 +72,7 @@ class Inspector:
             raise InputError(f"{brief(part)} is not the principal branch of Lambert W, the only one supported.")
         elif not (
             part.is_Symbol or part.is_Rational or part.is_Add or part.is_Mul or part.func in SUPPORTED
-        ) and part not in (sp.pi, sp.E):
+        ) and not (part in (sp.pi, sp.E) or is_gamma_constant(part)):
             raise InputError(
                 f"{brief(part)} is not supported. Use arithmetic, powers, exp, log, trigonometric and hyperbolic "
                 "functions and their inverses, erf, Bessel and Airy functions and LambertW, or give a certificate."
@@ -118,5 +118,5 @@ def check_formula(roots: Iterable[sp.Expr]) -> None:
 def check_names(roots: Iterable[sp.Basic]) -> None:
     """Refuse the outermost function that is known to have no representation."""
     for part in reversed(parts(roots)):
-        if part.args and (error := refusal(type(part).__name__)):
+        if part.args and not is_gamma_constant(part) and (error := refusal(type(part).__name__)):
             raise error
