@@ -1,8 +1,12 @@
-"""What keeps a fitted model finite far from its data.
+"""What keeps a fitted model sensible far from its data.
 
-With p = saturate(ξ), a guarded model returns h(z(1; p)) + slope·(ξ − p), and saturates z after every step. Inside the
-bounds nothing changes. Outside, the model is the linear map `slope` plus a bounded term, so a predictor whose
-`slope` is stable cannot run away, and returns when its input does.
+ξ is saturated to p before the flow, and z after every step. With s the sum of all their squared excesses, and
+linear(ξ) = intercept + slope·ξ, a guarded model returns
+
+    linear(ξ) + (h(z(1; p)) − linear(p))/(1 + s²).
+
+Inside the bounds s = 0 and nothing changes. Far outside only the linear model is left, so a predictor whose linear
+model is stable cannot run away, and is drawn back to the fitted range.
 """
 
 from dataclasses import dataclass
@@ -16,27 +20,28 @@ from fiscids_sysid.model.arrays import Array, frozen, set_fields
 SOFTNESS = 0.125
 
 
-def saturate(value: Any, low: Array, high: Array) -> Any:
+def saturate(value: Any, low: Array, high: Array) -> tuple[Any, Any]:
     """Return a CasADi `value` unchanged within [low, high], and less than SOFTNESS·(high − low) outside otherwise.
 
-    The excess e passes through e/√(1 + e²), so the result is twice differentiable.
+    The excess e, in units of that width, passes through e/√(1 + e²), which is twice differentiable. Σe² is returned too.
     """
     width = ca.DM(SOFTNESS * (high - low))
     inside = ca.fmin(ca.fmax(value, low), high)
     # Past 1e8 the ratio is 1 to rounding, and the square could overflow.
     excess = ca.fmin(ca.fmax((value - inside) / width, -1e8), 1e8)
-    return inside + width * excess / ca.sqrt(1 + excess * excess)
+    return inside + width * excess / ca.sqrt(1 + excess * excess), ca.sumsqr(excess)
 
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """Bounds on ξ and on z, and the (m, n) slope in ξ that takes over beyond the first."""
+    """Bounds on ξ and on z, and the affine function of ξ that takes over beyond them."""
 
     low: Array
     high: Array
     state_low: Array
     state_high: Array
     slope: Array
+    intercept: Array
 
     def __post_init__(self) -> None:
         low = frozen(self.low, "the guard's low", [None])
@@ -49,5 +54,6 @@ class Guard:
             state_high=frozen(self.state_high, "the guard's state_high", state_low.shape),
             slope=frozen(self.slope, "the guard's slope", [None, len(low)]),
         )
+        set_fields(self, intercept=frozen(self.intercept, "the guard's intercept", [len(self.slope)]))
         if (self.low >= self.high).any() or (self.state_low >= self.state_high).any():
             raise InputError("each of the guard's lower bounds must lie below its upper bound.")

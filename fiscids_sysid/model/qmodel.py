@@ -231,7 +231,7 @@ def warn_of_guard(acted: NDArray[np.bool_]) -> None:
     if acted.any():
         warnings.warn(
             f"the guard acted on {acted.sum()} of {len(acted)} rows, first at row {np.argmax(acted)}. They lie far "
-            "outside the fitted range, where the model is continued linearly. Add data in that range to trust them.",
+            "outside the fitted range, where the model gives way to a linear one. Add data in that range to trust them.",
             GuardWarning,
             stacklevel=4,
         )

@@ -6,14 +6,14 @@ typedef struct {
     int64_t n, N, m, n_terms, n_pairs, order, steps;
     const int64_t *first_term, *left, *right, *which;
     const double *rates, *z0, *readout, *offset, *centre, *scaling;
-    const double *low, *high, *state_low, *state_high, *slope; /* null without a guard */
+    const double *low, *high, *state_low, *state_high, *slope, *intercept; /* null without a guard */
 } model;
 
 static inline double saturate(double value, double low, double high, double *acted) {
     if (value >= low && value <= high) return value;
     double width = SOFTNESS * (high - low), inside = fmin(fmax(value, low), high);
     double excess = fmin(fmax((value - inside) / width, -1e8), 1e8);
-    *acted = 1;
+    *acted += excess * excess;
     return inside + width * excess / sqrt(1 + excess * excess);
 }
 
@@ -44,17 +44,17 @@ static void taylor_step(const model *M, const double *restrict a, double *restri
 /* `work` holds 2n + n_terms + n_pairs + (order + 1)(N + 1) zeros. */
 static void point(const model *M, const double *x, double *y, double *acted, double *work) {
     const int64_t n = M->n, N = M->N, T = M->n_terms;
-    double *xi = work, *beyond = xi + n, *restrict a = beyond + n, *products = a + T, *w = products + M->n_pairs;
+    double *xi = work, *held = xi + n, *restrict a = held + n, *products = a + T, *w = products + M->n_pairs;
     *acted = 0;
     for (int64_t k = 0; k < n; k++) {
         double sum = 0;
         for (int64_t j = 0; j < n; j++) sum += M->scaling[k * n + j] * (x[j] - M->centre[j]);
-        xi[k] = M->low ? saturate(sum, M->low[k], M->high[k], acted) : sum;
-        beyond[k] = sum - xi[k];
+        xi[k] = sum;
+        held[k] = M->low ? saturate(sum, M->low[k], M->high[k], acted) : sum;
     }
     for (int64_t t = 0; t < T; t++) a[t] = 0;
     for (int64_t k = 0; k < n; k++) {
-        const double weight = xi[k] / (double)M->steps, *restrict rates = M->rates + k * T;
+        const double weight = held[k] / (double)M->steps, *restrict rates = M->rates + k * T;
         for (int64_t t = 0; t < T; t++) a[t] += weight * rates[t];
     }
     w[0] = 1;
@@ -67,9 +67,14 @@ static void point(const model *M, const double *x, double *y, double *acted, dou
     for (int64_t o = 0; o < M->m; o++) {
         double sum = 0;
         for (int64_t i = 0; i < N; i++) sum += M->readout[o * N + i] * w[i + 1];
-        if (*acted)
-            for (int64_t k = 0; k < n; k++) sum += M->slope[o * n + k] * beyond[k];
         y[o] = M->offset[o] + sum;
+        if (*acted == 0) continue;
+        double linear = M->intercept[o], beyond = 0, square = *acted * *acted;
+        for (int64_t k = 0; k < n; k++) {
+            linear += M->slope[o * n + k] * held[k];
+            beyond += M->slope[o * n + k] * (xi[k] - held[k]);
+        }
+        y[o] += beyond - square / (1 + square) * (y[o] - linear);
     }
 }
 

@@ -6,7 +6,7 @@ A structure is a basis of fields g_1, …, g_Q. Column k of F is Σ_q θ_kq·g_q
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,37 +44,49 @@ class Mask:
         )
 
 
-def _quadratic_lossless(N: int) -> list[dict[tuple[int, int, int], float]]:
+def _quadratic_lossless(states: range) -> list[dict[tuple[int, int, int], float]]:
     """Return an orthonormal basis of the quadratic parts with zᵀQ(z, z) = 0.
 
     The terms that meet in one cubic monomial z_a·z_b·z_c must sum to zero, and there are one, two or three of them.
     """
     fields = []
-    for cubic in combinations_with_replacement(range(N), 3):
+    for cubic in combinations_with_replacement(states, 3):
         terms = sorted({(cubic[k], *(c + 1 for c in cubic[:k] + cubic[k + 1 :])) for k in range(3)})
         contrasts = [np.array([1, -1]) / np.sqrt(2), np.array([1, 1, -2]) / np.sqrt(6)][: len(terms) - 1]
         fields += [dict(zip(terms, contrast, strict=False)) for contrast in contrasts]
     return fields  # type: ignore[return-value]
 
 
-@cache
-def basis(structure: str, n_states: int, n_outputs: int) -> Array:
-    """Return the structure's fields as a (Q, N, K) array. The first N are the constant rates of the N states.
+class Shape(NamedTuple):
+    """`n_linear` states that only integrate ξ, then `n_coupled` states of a structure, which ignore the first.
 
-    In "tanh" the first m states are linear in ξ, and each other obeys ż = (1 − z²)·(a weighted sum of ξ): it is a neuron
-    whose bias is set by its z0.
+    A "tanh" state obeys ż = (1 − z²)·(a weighted sum of ξ): it is a neuron whose bias is set by its z0.
     """
-    N = n_states
+
+    structure: str
+    n_coupled: int
+    n_linear: int = 0
+
+    @property
+    def n_states(self) -> int:
+        return self.n_linear + self.n_coupled
+
+
+@cache
+def basis(shape: Shape) -> Array:
+    """Return the shape's fields as a (Q, N, K) array. They are orthogonal, and field i < N is state i's own rate."""
+    N, first = shape.n_states, shape.n_linear
+    coupled = range(first, N)
     fields: list[dict[Any, float]] = [{(i, 0, 0): 1.0} for i in range(N)]
-    if structure == "tanh":
-        for i in range(n_outputs, N):
+    if shape.structure == "tanh":
+        for i in coupled:
             fields[i][i, i + 1, i + 1] = -1.0
     else:
-        fields += [{(i, 0, j + 1): 1.0} for i in range(N) for j in range(N)]
-    if structure == "full":
-        fields += [{(state, i, j): 1.0} for state in range(N) for i, j in monomials(N) if i]
-    if structure == "lossless":
-        fields += _quadratic_lossless(N)
+        fields += [{(i, 0, j + 1): 1.0} for i in coupled for j in coupled]
+    if shape.structure == "full":
+        fields += [{(state, i, j): 1.0} for state in coupled for i, j in monomials(N) if i > first]
+    if shape.structure == "lossless":
+        fields += _quadratic_lossless(coupled)
     array = np.zeros((len(fields), N, len(monomials(N))))
     for q, terms in enumerate(fields):
         for (state, i, j), value in terms.items():
