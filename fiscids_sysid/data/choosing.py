@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from fiscids_sysid.data.decoding import CODE_PAGES
 from fiscids_sysid.data.table import Table, counted, listed, shown
 from fiscids_sysid.errors import InputError
 
@@ -15,12 +16,11 @@ Columns = str | int | Sequence[str | int] | None
 
 _UNIT_SUFFIX = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 _REPEAT_SUFFIX = re.compile(r" \(column \d+\)$")
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "cp850", "mac_roman")
 
 
 def plain(name: str) -> str:
     """Return a name without what people vary: letter case, spaces, underscores and the form of a character."""
-    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#%")
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -86,7 +86,7 @@ def _advice(table: Table, wanted: str) -> str:
             return f" Line {line} has that name: if it is the header, pass --header-line {line}."
     if table.guessed_encoding and not wanted.isascii():
         raw = [name.encode(table.guessed_encoding, "replace") for name in names]
-        for page in _CODE_PAGES:
+        for page in CODE_PAGES:
             if matches(wanted, [name.decode(page, "replace") for name in raw]):
                 return f" The name is there if the file is read with --encoding {page}."
     if all(name.isdecimal() for name in names):
@@ -143,6 +143,6 @@ def text_message(table: Table, name: str, rows: np.ndarray, kind: str) -> str:
         return f"{found}, and no {kind} anywhere. Choose another column, or save this one as plain {kind}s."
     others = f" ({counted(len(rows), 'such cell')} in all)" if len(rows) > 1 else ""
     advice = f"{found}{others}. Correct it, or pass --missing {cell} if it marks a missing value."
-    if table.lines is not None and rows[0] < 20 and all(map(str.isdecimal, table.frame.columns)):
+    if table.lines is not None and rows[0] < 3:
         advice += " If the data starts lower down, pass --header-line or --data-line."
     return advice

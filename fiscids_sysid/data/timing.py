@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fiscids_sysid.data.choosing import choose_column, numbers_in, plain, split_unit, text_message
+from fiscids_sysid.data.dates import packed_dates
 from fiscids_sysid.data.options import SECONDS, ReadOptions
 from fiscids_sysid.data.table import Table, shown
 from fiscids_sysid.errors import InputError
@@ -83,6 +84,8 @@ def find_clock(table: Table, rows: range, signals: Collection[str], options: Rea
             "and to do without it pass --time none."
         ) from None
     values = np.where(np.isfinite(values), values, np.nan)
+    if not options.time_unit and (dates := packed_dates(values)) is not None:
+        return _calendar_clock(table, rows, dates.set_axis(cells.index).rename(name))
     unit, notes = (options.time_unit, ()) if options.time_unit else _unit_of(table, name, values)
     return Clock(name, values * SECONDS[unit], SECONDS[unit], notes=notes)
 
@@ -175,10 +178,11 @@ def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, s
     values = dict(table.constants)
     for name, cells in table.frame.items():
         stem = _stem(name)
-        if name not in signals and stem in _PERIOD_NAMES + _RATE_NAMES and cells.dtype.kind == "f":
-            # A full column of one value named Ts is as likely a set temperature.
-            if cells.nunique() == 1 and (stem != "ts" or cells.count() == 1):
-                values[name] = cells.max()
+        if name in signals or stem not in _PERIOD_NAMES + _RATE_NAMES or cells.dtype.kind != "f":
+            continue
+        # A full column of one value named Ts is as likely a set temperature.
+        if cells.nunique() == 1 and (stem != "ts" or cells.count() == 1):
+            values[name] = cells.max()
     for name, value in values.items():
         unit = plain(table.units.get(name) or split_unit(name)[1])
         if 0 < value < np.inf and _stem(name) in _PERIOD_NAMES and (not unit or unit in _UNITS):

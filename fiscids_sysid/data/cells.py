@@ -1,0 +1,99 @@
+"""What one cell of text holds: a number, a time, a mark for "missing", or other text."""
+
+import re
+from collections.abc import Iterable
+from enum import Enum
+from typing import NamedTuple
+
+from fiscids_sysid.data.dates import is_time
+
+_MARKER_WORDS = (
+    ",nan,+nan,-nan,nan(ind),-nan(ind),nat,na,n/a,n.a.,<na>,null,(null),\\n,none,nil,missing,undefined,.,?,–,—"
+    # Spreadsheets
+    ",#n/a,#na,#nv,#value!,#wert!,#div/0!,#num!,#zahl!,#ref!,#bezug!,#name?,#null!"
+    # Historians and instruments
+    ",bad,bad input,bad data,bad value,bad quality,no data,nodata,no sample,no result,i/o timeout,comm fail,scan off"
+    ",shutdown,intf shut,pt created,calc failed,not connect,configure,invalid,error,err,over range,under range"
+    ",overload,ovld"
+)
+MARKERS = frozenset(_MARKER_WORDS.split(","))
+# Dashes; a field that overflowed in Fortran or Excel; the NaN and infinity of older Windows programs.
+_MARKER_PATTERN = re.compile(r"-+|\*+|#{2,}|[+-]?1[.,]#(?:ind|inf|qnan|snan)0*")
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
+
+_NUMBER = re.compile(
+    r"[+-]?(?=[.,]?\d)(?P<whole>\d*)(?P<fraction>\.\d*|,\d+)?"
+    # Fortran writes D for E, and drops the letter before an exponent of three digits.
+    r"(?:[ed](?P<power>[+-]?\d+)|(?(fraction)(?P<bare>[+-]\d{3})|$))?",
+    re.IGNORECASE,
+)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<gap>[.,'’ \xa0\u202f\u2009])\d{3}(?:\1\d{3})*(?:(?!\1)(?P<mark>[.,])\d+)?")
+_EDGES = " \t\r\n\xa0\u202f\u3000\u200b\u200e\u200f\ufeff"
+OTHER_MARK = {".": ",", ",": "."}
+
+
+class Kind(Enum):
+    EMPTY = "empty"
+    MARKER = "marker"
+    NUMBER = "number"
+    TIME = "time"
+    TEXT = "text"
+
+
+VALUES = (Kind.NUMBER, Kind.TIME)
+
+
+class Number(NamedTuple):
+    value: float
+    #: The decimal mark that the cell has or implies; "" if it does neither.
+    mark: str = ""
+    #: Whether that mark could as well set off thousands, as in 1,234.
+    either: bool = False
+    grouped: bool = False
+
+
+def trim(cell: str) -> str:
+    """Return a cell without the spaces, visible or not, around it."""
+    return cell.strip(_EDGES)
+
+
+def read_number(cell: str) -> Number | None:
+    """Return the number in a trimmed cell, or None."""
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    if match := _NUMBER.fullmatch(cell):
+        whole, fraction, power = match["whole"], match["fraction"] or "", match["power"] or match["bare"]
+        either = len(fraction) == 4 and 0 < len(whole) < 4 and whole[0] != "0" and not power
+        value = float(f"{whole}.{fraction[1:]}e{power or 0}")
+        return Number(-value if cell[0] == "-" else value, fraction[:1], either)
+    if match := _GROUPED.fullmatch(cell):
+        value = float(cell.replace(match["gap"], "").replace(",", "."))
+        return Number(value, match["mark"] or OTHER_MARK.get(match["gap"], ""), grouped=True)
+    if cell.lower().lstrip("+-") in ("inf", "infinity", "∞"):
+        return Number(float("-inf" if cell[0] == "-" else "inf"))
+    return None
+
+
+def markers_with(further: Iterable[str]) -> frozenset[str]:
+    """Return the usual markers and the user's, in lower case."""
+    return MARKERS.union(marker.lower() for marker in further)
+
+
+def is_marker(cell: str, markers: frozenset[str] = MARKERS) -> bool:
+    """Tell whether a trimmed cell is empty or marks a missing value."""
+    return cell.lower() in markers or bool(_MARKER_PATTERN.fullmatch(cell.lower()))
+
+
+def kind_of(cell: str, markers: frozenset[str] = MARKERS) -> Kind:
+    """Return what a trimmed cell holds."""
+    if not cell:
+        return Kind.EMPTY
+    if read_number(cell):
+        return Kind.NUMBER
+    if is_marker(cell, markers):
+        return Kind.MARKER
+    return Kind.TIME if is_time(cell) else Kind.TEXT
+
+
+def is_comment(cell: str) -> bool:
+    """Tell whether a line that starts with this cell is a comment. #N/A is not one."""
+    return cell.startswith(("#", "%", "//")) and not is_marker(cell)

@@ -1,0 +1,197 @@
+"""Reading text tables: CSV, TSV and columns set off by spaces."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO
+
+import numpy as np
+
+from fiscids_sysid.data.cells import VALUES, Kind, is_comment, kind_of, trim
+from fiscids_sysid.data.decoding import survey
+from fiscids_sysid.data.grid import Grid
+from fiscids_sysid.data.layout import HEAD, Row, find_layout
+from fiscids_sysid.data.options import MAX_COLUMNS, WHITESPACE, ReadOptions, check_shape
+from fiscids_sysid.data.table import Table
+from fiscids_sysid.errors import InputError
+
+_BLOCK = 2**19
+_LONGEST_LINE = 100 * MAX_COLUMNS
+_DELIMITERS = (";", "\t", "|", ",", WHITESPACE)
+_WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+
+
+def read_text(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
+    """Read a text table in blocks, so that only its numbers are ever held whole."""
+    found = survey(stream, source, options.encoding)
+    with io.TextIOWrapper(stream, found.encoding, errors="replace", newline=None) as text:
+        blocks = _blocks(text, source)
+        first, is_last = next(blocks)
+        given = options.data_line or options.header_line or 0
+        head = list(islice(((number, line) for number, line in enumerate(first, 1) if trim(line)), given + HEAD))
+        if not head:
+            raise InputError(f"{source} is empty.")
+        _refuse_other_formats(head, source)
+        delimiter = options.delimiter or _find_delimiter([line for number, line in head if number >= given], options)
+        layout = find_layout(_head_rows(head, delimiter), source, delimiter, options)
+        check_shape(source, found.lines - layout.data_line, len(layout.names))
+        grid = Grid(layout, source, delimiter, options)
+        start = layout.data_line
+        for lines, last in chain([(first[start - 1 :], is_last)], blocks):
+            if last or not _add_regular(grid, lines, start, delimiter):
+                grid.add_rows(_rows(lines, start, layout.fields, delimiter, source), last=last)
+            start += len(lines)
+    return grid.table(found.encoding if found.guessed else None)
+
+
+def _blocks(text: IO[str], source: str) -> Iterator[tuple[list[str], bool]]:
+    """Yield runs of lines, and whether each is the last. A short end joins the run before it, with its footer."""
+    block = _read_block(text, source).lstrip("\ufeff")
+    while len(following := _read_block(text, source)) >= _BLOCK:
+        yield block.removesuffix("\n").split("\n"), False
+        block = following
+    # A logger's unused space, and the end mark of DOS.
+    yield (block + following).rstrip("\0\x1a").split("\n"), True
+
+
+def _read_block(text: IO[str], source: str) -> str:
+    try:
+        block = text.read(_BLOCK)
+        rest = text.readline(_LONGEST_LINE)
+        if len(rest) == _LONGEST_LINE and rest.strip("\0"):
+            raise InputError(
+                f"{source} has a line of more than {_LONGEST_LINE:,} characters, which is the limit. "
+                f"Save one sample a line, in at most {MAX_COLUMNS:,} columns."
+            )
+        # A quoted cell may run over several lines.
+        quotes, more = block.count('"') + rest.count('"'), []
+        while quotes % 2 and len(more) < 100:
+            more.append(text.readline(_LONGEST_LINE))
+            quotes += more[-1].count('"')
+    except UnicodeError as error:
+        raise InputError(f"{source} is not in the given encoding ({error}). Leave --encoding out.") from None
+    return "".join([block, rest, *more])
+
+
+def _refuse_other_formats(head: list[tuple[int, str]], source: str) -> None:
+    start = " ".join(line[:200].strip() for _, line in head[:3])
+    formats = {
+        r"version https://git-lfs": "a Git LFS pointer, not the data. Fetch the file with git lfs pull",
+        r"(?i)<(!doctype|html|\?xml|table)": "a web page or XML, not a table. Save or download the table as CSV",
+        r'\{\s*"|\[\s*[\[{]': "JSON, not a table. Save the signals as CSV",
+        r"# Created by Octave": "in Octave's own text format. Save it with save -v7, or with csvwrite",
+    }
+    for pattern, advice in formats.items():
+        if re.match(pattern, start):
+            raise InputError(f"{source} is {advice}.")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if delimiter == WHITESPACE else delimiter)
+    if delimiter == WHITESPACE:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return line.split(delimiter)
+
+
+def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
+    """Return the delimiter that leaves the fewest cells with numbers still joined in them."""
+    if lines and (hint := re.fullmatch(r'"?sep=(.)"?', lines[0])):
+        return hint[1]
+    lines = [line[:1000] for line in lines if not is_comment(re.split(r"[,;\t|]", line.strip())[0])] or lines
+    lines = [line for line in lines[-100:] if re.search(r"\d", line)]
+    lines = [line for line in lines if len(re.findall(r"\d", line)) >= len(re.findall(r"[^\W\d]", line))] or lines
+    lines = lines[-20:]
+    faults = {}
+    for delimiter in _DELIMITERS:
+        if delimiter == options.decimal and not any('"' in line for line in lines):
+            continue
+        rows = [[trim(cell) for cell in _split(line, delimiter)] for line in lines]
+        rows = [row for row in rows if len(row) > 1 and any(kind_of(cell) in VALUES for cell in row)]
+        if 2 * len(rows) > len(lines):
+            faults[delimiter] = np.mean([_is_joined(cell, delimiter) for row in rows for cell in row])
+    # With none, there is one column. A tab then splits nothing.
+    return next((delimiter for delimiter, share in faults.items() if share <= min(faults.values()) + 0.02), "\t")
+
+
+def _is_joined(cell: str, delimiter: str) -> bool:
+    kind = kind_of(cell)
+    if kind is not Kind.TEXT:
+        return kind is Kind.NUMBER and delimiter == "," and " " in cell
+    pieces = re.split(r"[,;\t|]", cell)
+    if len(pieces) > 1:
+        return any(kind_of(trim(piece)) is Kind.NUMBER for piece in pieces)
+    return all(kind_of(word) is not Kind.TEXT for word in cell.split())
+
+
+def _head_rows(head: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    """Split each line on its own, so that a stray quote in a title is harmless, but join a name that is wrapped."""
+    rows, at = [], 0
+    while at < len(head):
+        number, line = head[at]
+        count = 1
+        if line.count('"') % 2 and re.search(rf'(?:^|{re.escape(delimiter)})"[^"]*$', line):
+            closing = [
+                k for k in range(1, 30) if "".join(text for _, text in head[at : at + k + 1]).count('"') % 2 == 0
+            ]
+            count += closing[0] if closing else 0
+            line = " ".join(text for _, text in head[at : at + count])
+        cells = [trim(cell) for cell in _split(line, delimiter)]
+        if any(cells):
+            rows.append(Row(number, cells, line))
+        at += count
+    return rows
+
+
+def _add_regular(grid: Grid, lines: list[str], start: int, delimiter: str) -> bool:
+    """Add a block through NumPy's parser if every line of it is a full row of data, and tell whether it was."""
+    width = len(grid.columns)
+    floats = [column.has_decimal_points for column in grid.columns] + [False] * (grid.layout.fields - width)
+    dtype = np.dtype([("", float if plain else object) for plain in floats[: grid.layout.fields]])
+    if not lines or not trim(lines[0]):
+        return False
+    try:
+        split_at = None if delimiter == WHITESPACE else delimiter
+        block = np.loadtxt(lines, dtype, comments=None, delimiter=split_at, quotechar='"', ndmin=1)
+    except ValueError:
+        return False
+    fields = [block[name] for name in dtype.names or ()]
+    columns = [field.copy() if field.dtype == float else field.tolist() for field in fields]
+    if len(block) != len(lines) or any(map(any, columns[width:])):
+        return False
+    # NumPy keeps the quotes of a cell that has a space before them.
+    if any('"' in "".join(column) for column in columns if isinstance(column, list)):
+        return False
+    if not floats[0] and any(cell in grid.suspects or cell[0] in "#%/" for cell in map(trim, columns[0])):
+        return False
+    padding = [np.full(len(lines), np.nan) for _ in range(width - len(columns))]
+    grid.add_columns(start + np.arange(len(lines)), columns + padding)
+    return True
+
+
+def _rows(lines: list[str], start: int, fields: int, delimiter: str, source: str) -> list[Row]:
+    if delimiter == WHITESPACE or not any('"' in line for line in lines):
+        return [Row(number, _split(line, delimiter)) for number, line in enumerate(lines, start)]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows, done = [], 0
+    try:
+        for cells in reader:
+            # A quote that is never closed would swallow the rows below it.
+            spanned = lines[done : reader.line_num]
+            if len(spanned) > 1 and sum(_is_whole_row(line, fields, delimiter) for line in spanned) > 1:
+                raise csv.Error
+            rows.append(Row(start + done, cells))
+            done = reader.line_num
+    except csv.Error:
+        raise InputError(f"line {start + done} of {source} opens a quote that it does not close. Remove it.") from None
+    return rows
+
+
+def _is_whole_row(line: str, fields: int, delimiter: str) -> bool:
+    cells = line.split(delimiter)
+    return len(cells) >= fields and any(kind_of(trim(cell).strip('"')) in VALUES for cell in cells)
