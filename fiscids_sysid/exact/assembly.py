@@ -115,7 +115,7 @@ def _solve(problem: SpanProblem, columns: Sequence[Laurent], target: Laurent) ->
     # The solve took constants such as √2 for unknowns, so a denominator may be a zero in disguise.
     divisors = [part.base for part in parts(weights) if part.is_Pow and part.exp.is_negative]
     numbers = [divisor for divisor in divisors if not symbols_in([divisor])]
-    with ctx.workprec(4 * PRECISION):
+    with ctx.workprec(PRECISION):
         if any(weight.has(sp.zoo, sp.nan) for weight in weights) or not all(
             v > 0 or v < 0 for v in enclose(numbers, {})
         ):

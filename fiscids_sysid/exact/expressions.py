@@ -7,6 +7,7 @@ repeat; these visit each distinct part once.
 from collections.abc import Callable, Iterable, Mapping
 
 import sympy as sp
+from sympy.functions.special.bessel import BesselBase
 
 
 def parts(roots: Iterable[sp.Expr]) -> list[sp.Expr]:
@@ -27,13 +28,24 @@ def symbols_in(roots: Iterable[sp.Expr]) -> set[sp.Symbol]:
     return {part for part in parts(roots) if part.is_Symbol}
 
 
+def _rebuilt(part: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
+    if arguments == part.args:
+        return part
+    return bessel(part.func, *arguments) if isinstance(part, BesselBase) else part.func(*arguments)
+
+
+def bessel(function: type, order: sp.Expr, argument: sp.Expr) -> sp.Expr:
+    """Return a Bessel function as written. SymPy would turn J_ν(2 − x) into a product of complex factors."""
+    return function(order, argument, evaluate=False)
+
+
 def transform(roots: Iterable[sp.Expr], rule: Callable[[sp.Expr], sp.Expr]) -> list[sp.Expr]:
     """Rebuild the expressions from the leaves up, applying `rule` to each part."""
     roots = list(roots)
     image: dict[sp.Expr, sp.Expr] = {}
     for part in parts(roots):
         arguments = tuple(image[argument] for argument in part.args)
-        image[part] = rule(part if arguments == part.args else part.func(*arguments))
+        image[part] = rule(_rebuilt(part, arguments))
     return [image[root] for root in roots]
 
 
@@ -44,7 +56,7 @@ def substitute(roots: Iterable[sp.Expr], values: Mapping[sp.Symbol, sp.Expr]) ->
     for part in parts(roots):
         if part not in image:
             arguments = tuple(image[argument] for argument in part.args)
-            image[part] = part if arguments == part.args else part.func(*arguments)
+            image[part] = _rebuilt(part, arguments)
     return [image[root] for root in roots]
 
 

@@ -19,7 +19,8 @@ MAX_DIGITS = 300
 MAX_VARIABLES = 30
 MAX_STATES = 200
 
-PRECISION = 256
+# Bits for the values of constants: enough for the sine of the largest number allowed.
+PRECISION = 1280
 
 
 class TooLargeError(InputError):
@@ -32,14 +33,11 @@ def too_deep() -> InputError:
 
 def check_power(exponent: sp.Expr) -> None:
     if exponent.is_Rational and abs(exponent) > MAX_POWER:
-        raise InputError(
-            f"the power {brief(exponent, 20)} is too large: the limit is {MAX_POWER}. "
-            "Use a smaller one, or for a positive base a symbol in its place."
-        )
+        raise InputError(f"the power {brief(exponent, 20)} is too large: the limit is {MAX_POWER}. Use a smaller one.")
 
 
 def is_huge(value: arb) -> bool:
-    return bool(value.abs_lower() > arb(10) ** MAX_DIGITS)
+    return bool(value.is_finite() and value.abs_upper() > arb(10) ** MAX_DIGITS)
 
 
 class Inspector:
@@ -70,13 +68,8 @@ class Inspector:
                 raise InputError(f"the order of {brief(part)} is too large: the limit is {MAX_BESSEL_ORDER}.")
         elif part.func is sp.LambertW and len(part.args) > 1:
             raise InputError(f"{brief(part)} is not the principal branch of Lambert W, the only one supported.")
-        elif not (
-            part.is_Symbol or part.is_Rational or part.is_Add or part.is_Mul or part.func in SUPPORTED
-        ) and not (part in (sp.pi, sp.E) or is_gamma_constant(part)):
-            raise InputError(
-                f"{brief(part)} is not supported. Use arithmetic, powers, exp, log, trigonometric and hyperbolic "
-                "functions and their inverses, erf, Bessel and Airy functions and LambertW, or give a certificate."
-            )
+        else:
+            _check_supported(part)
 
     def _check_size(self, part: sp.Expr) -> None:
         self._depth[part] = max((self._depth[argument] + 1 for argument in part.args), default=0)
@@ -116,7 +109,16 @@ def check_formula(roots: Iterable[sp.Expr]) -> None:
 
 
 def check_names(roots: Iterable[sp.Basic]) -> None:
-    """Refuse the outermost function that is known to have no representation."""
+    """Refuse the outermost function that has no representation here."""
     for part in reversed(parts(roots)):
-        if part.args and not is_gamma_constant(part) and (error := refusal(type(part).__name__)):
-            raise error
+        if part.args:
+            _check_supported(part)
+
+
+def _check_supported(part: sp.Basic) -> None:
+    is_arithmetic = part.is_Symbol or part.is_Rational or part.is_Add or part.is_Mul or part.is_Pow
+    if not (is_arithmetic or part.func in SUPPORTED or part in (sp.pi, sp.E) or is_gamma_constant(part)):
+        raise refusal(type(part).__name__) or InputError(
+            f"{brief(part)} is not supported. Use arithmetic, powers, exp, log, trigonometric and hyperbolic "
+            "functions and their inverses, erf, Bessel and Airy functions and LambertW, or give a certificate."
+        )

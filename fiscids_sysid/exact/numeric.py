@@ -2,7 +2,9 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+import math
+import sys
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -20,6 +22,8 @@ from fiscids_sysid.model import QModel, monomials
 logger = logging.getLogger(__name__)
 
 Array = NDArray[np.float64]
+# A monomial is the sorted numbers of its states, counted from 1.
+Polynomial = dict[tuple[int, ...], arb]
 
 _MAX_EVALUATIONS = 6_000
 _ACCURATE = 1e-8
@@ -61,57 +65,74 @@ def end_state(system: System) -> Callable[[Array], Array]:
     return run
 
 
-def _polynomials(expressions: Sequence[sp.Expr], states: Sequence[sp.Symbol]) -> list[dict[tuple[int, ...], float]]:
-    """Multiply out in high precision. A monomial is the sorted numbers of its states, counted from 1."""
-    known: dict[sp.Expr, arb] = {}
-    found: dict[sp.Expr, dict[tuple[int, ...], arb]] = {z: {(i + 1,): arb(1)} for i, z in enumerate(states)}
-    with ctx.workprec(PRECISION):
-        for part in parts(expressions):
-            if part in found:
-                continue
-            terms: dict[tuple[int, ...], arb] = {}
-            if all(argument in known for argument in part.args):
-                terms[()] = known[part] = ball(part, known)
-            elif part.is_Add:
-                for monomial, value in itertools.chain(*(found[argument].items() for argument in part.args)):
-                    terms[monomial] = terms.get(monomial, 0) + value
-            else:
-                terms[()] = arb(1)
-                for factor in part.args if part.is_Mul else [part.base] * int(part.exp):
-                    pairs, terms = itertools.product(terms.items(), found[factor].items()), {}
-                    for (left, a), (right, b) in pairs:
-                        monomial = tuple(sorted(left + right))
-                        terms[monomial] = terms.get(monomial, 0) + a * b
-            found[part] = terms
-    return [{monomial: float(value) for monomial, value in found[entry].items()} for entry in expressions]
+def _polynomials(expressions: Sequence[sp.Expr], states: Mapping[sp.Symbol, Polynomial]) -> list[Polynomial]:
+    """Multiply out, with a polynomial in the place of each state."""
+    constants: dict[sp.Expr, arb] = {}
+    found = dict(states)
+    for part in parts(expressions):
+        if part in found:
+            continue
+        terms: Polynomial = {}
+        if all(argument in constants for argument in part.args):
+            terms[()] = constants[part] = ball(part, constants)
+        elif part.is_Add:
+            for monomial, value in itertools.chain(*(found[argument].items() for argument in part.args)):
+                terms[monomial] = terms.get(monomial, 0) + value
+        else:
+            terms[()] = arb(1)
+            for factor in part.args if part.is_Mul else [part.base] * int(part.exp):
+                pairs, terms = itertools.product(terms.items(), found[factor].items()), {}
+                for (left, a), (right, b) in pairs:
+                    monomial = tuple(sorted(left + right))
+                    terms[monomial] = terms.get(monomial, 0) + a * b
+        found[part] = terms
+    return [found[expression] for expression in expressions]
 
 
-def quadratic_model(system: System) -> QModel:
-    N, n = system.F.shape
-    position = {tuple(i for i in pair if i): c for c, pair in enumerate(monomials(N))}
-    coefficients = np.zeros((n, N, len(position)))
-    for entry, terms in enumerate(_polynomials(list(system.F), system.states)):
-        for monomial, value in terms.items():
-            coefficients[entry % n, entry // n, position[monomial]] = value
-    affine = np.zeros((len(system.h), N + 1))
-    for j, terms in enumerate(_polynomials(list(system.h), system.states)):
-        for monomial, value in terms.items():
-            affine[j, position[monomial]] = value
-    z0, centre = to_floats(list(system.z0)), to_floats(system.centre)
-    underflows = any(value == 0 and _is_nonzero(start) for value, start in zip(z0, system.z0, strict=True))
-    if underflows or not all(np.isfinite(array).all() for array in (coefficients, affine, z0, centre)):
+def _is_nearly_at_rest(row: Sequence[Polynomial], z0: Sequence[arb]) -> bool:
+    """Whether a state's first rate is a small difference of large terms, as for tanh(10(x − 2)) at 0."""
+    for entry in row:
+        terms = [math.prod((z0[i - 1] for i in monomial), start=value) for monomial, value in entry.items()]
+        if 0 < abs(sum(terms, arb(0))) < sum(map(abs, terms), arb(0)) / 1000:
+            return True
+    return False
+
+
+def _rounded(value: arb) -> float:
+    if value.contains(arb(0)) and value.rad() < 1e-100:
+        return 0.0
+    if not (value.rel_accuracy_bits() > 60 and sys.float_info.min < abs(float(value)) < math.inf):
         raise InputError(
             "a coefficient or initial state of the representation is not a real number within the range of floating "
             "point. Check the parameters, rescale the formula, or choose another centre."
         )
-    names = tuple(variable.name for variable in system.variables)
-    return QModel(coefficients, z0, affine[:, 1:], affine[:, 0], centre=centre, regressor_names=names)
+    return float(value)
 
 
-def _is_nonzero(constant: sp.Expr) -> bool:
+def quadratic_model(system: System) -> QModel:
+    """Round a quadratic system to floats.
+
+    Rounding a start that is next to an equilibrium would lose its distance from it, on which the whole flow depends.
+    Such a state is measured from its start instead, which leaves the function as it is.
+    """
+    N, n = system.F.shape
+    position = {tuple(i for i in pair if i): c for c, pair in enumerate(monomials(N))}
+    coefficients, affine = np.zeros((n, N, len(position))), np.zeros((len(system.h), N + 1))
     with ctx.workprec(PRECISION):
-        (value,) = enclose([constant], {})
-        return bool(value > 0 or value < 0)
+        z0 = enclose(system.z0, {})
+        states: dict[sp.Symbol, Polynomial] = {z: {(i + 1,): arb(1)} for i, z in enumerate(system.states)}
+        entries = _polynomials([*system.F, *system.h], states)
+        if shifted := [i for i in range(N) if _is_nearly_at_rest(entries[i * n : (i + 1) * n], z0)]:
+            for i in shifted:
+                states[system.states[i]][()], z0[i] = z0[i], arb(0)
+            entries = _polynomials([*system.F, *system.h], states)
+        for e, terms in enumerate(entries):
+            row = coefficients[e % n, e // n] if e < N * n else affine[e - N * n]
+            for monomial, value in terms.items():
+                row[position[monomial]] = _rounded(value)
+        start, centre = (np.array([_rounded(value) for value in point]) for point in (z0, enclose(system.centre, {})))
+    names = tuple(variable.name for variable in system.variables)
+    return QModel(coefficients, start, affine[:, 1:], affine[:, 0], centre=centre, regressor_names=names)
 
 
 def probes(domain: Box, count: int = 48) -> Array:

@@ -11,12 +11,14 @@ import difflib
 import re
 from collections.abc import Callable, Iterable
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact import limits
+from fiscids_sysid.exact.expressions import bessel
 from fiscids_sysid.exact.functions import BESSEL, SUPPORTED, refusal
 
 NAME = r"[^\W\d]\w*"
@@ -30,9 +32,11 @@ _CONSTANTS = {"pi": sp.pi, "π": sp.pi, "E": sp.E, "e": sp.E}
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     """Return base**exponent, unless SymPy would start on a huge number."""
+    if base is sp.E:
+        return _exp(exponent)
     if not (base.is_Rational and exponent.is_Integer and abs(exponent) <= limits.MAX_DIGITS):
-        limits.check_power(exponent if base is not sp.E else sp.S.One)
-    return _exp(exponent) if base is sp.E else base**exponent
+        limits.check_power(exponent)
+    return base**exponent
 
 
 def _exp(argument: sp.Expr) -> sp.Expr:
@@ -45,7 +49,9 @@ def _exp(argument: sp.Expr) -> sp.Expr:
 
 
 _FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], tuple[int, ...]]] = {
-    **{f.__name__.lower(): (f, (2,) if f in (*BESSEL, sp.atan2) else (1,)) for f in SUPPORTED},
+    **{f.__name__.lower(): (f, (1,)) for f in SUPPORTED},
+    **{f.__name__: (partial(bessel, f), (2,)) for f in BESSEL},
+    "atan2": (sp.atan2, (2,)),
     "exp": (_exp, (1,)),
     "log": (sp.log, (1, 2)),
     "ln": (sp.log, (1,)),

@@ -26,8 +26,8 @@ def _holds(value: arb, kind: str) -> bool:
     return bool(value > 0 or (kind == "nonzero" and value < 0))
 
 
-def _fault(outputs: Sequence[sp.Expr], point: dict[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, str] | None:
-    """Return the innermost term that fails at the point, and why."""
+def _fault(outputs: Sequence[sp.Expr], point: dict[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, str, str] | None:
+    """Return the innermost term that fails at the point, how, and why."""
     ordered = parts(outputs)
     with ctx.workprec(limits.PRECISION):
         known = balls(ordered, dict(zip(point, enclose(point.values(), {}), strict=True)))
@@ -48,11 +48,11 @@ def _fault(outputs: Sequence[sp.Expr], point: dict[sp.Symbol, sp.Expr]) -> tuple
                     (value,) = substitute([condition], point)
                     failed = bool(value.is_zero or (kind == "positive" and value.is_negative))
                 if failed:
-                    return term, _needs(term, condition, kind)
+                    return term, "is singular", _needs(term, condition, kind)
             if term not in open_ and (limits.is_huge(known[term]) or not known[term].is_finite()):
-                return term, f"its value is past 1e{limits.MAX_DIGITS}"
+                return term, "overflows", f"its value is past 1e{limits.MAX_DIGITS}"
             if term.is_Pow and known[term.exp].abs_lower() > 10 * limits.MAX_POWER:
-                return term, "its power is too large"
+                return term, "overflows", f"its power is past {10 * limits.MAX_POWER}"
     return None
 
 
@@ -94,23 +94,23 @@ def check_centre(
     fault = _fault(outputs, dict(zip(variables, centre, strict=True)))
     if fault is None:
         return
-    term, reason = fault
+    term, fails, reason = fault
     inside = symbols_in([term])
     remedy = "Choose a centre at which the whole formula is real and analytic."
     for other in _other_centres(centre, [variable in inside for variable in variables], box):
         if _fault(outputs, dict(zip(variables, other, strict=True))) is None:
             remedy = f"Choose another centre, such as {propose(other)}."
             break
-    raise InputError(f"{brief(term)} is singular at the centre {show_point(variables, centre)}: {reason}. {remedy}")
+    raise InputError(f"{brief(term)} {fails} at the centre {show_point(variables, centre)}: {reason}. {remedy}")
 
 
 def check_regular_start(entries: Sequence[sp.Expr], states: Sequence[sp.Symbol], z0: Sequence[sp.Expr]) -> None:
     """Raise InputError if an entry of F or h is singular at the initial state."""
     if fault := _fault(entries, dict(zip(states, z0, strict=True))):
-        term, reason = fault
+        term, fails, reason = fault
         inside = [(state, start) for state, start in zip(states, z0, strict=True) if term.has(state)]
         raise InputError(
-            f"{brief(term)} is singular at the centre, where {show_point(*zip(*inside, strict=True))}: {reason}. "
+            f"{brief(term)} {fails} at the centre, where {show_point(*zip(*inside, strict=True))}: {reason}. "
             "Choose another centre or initial state."
         )
 

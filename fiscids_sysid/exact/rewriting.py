@@ -58,12 +58,24 @@ def _exponentials(expressions: list[sp.Expr]) -> list[sp.Expr]:
 def expanded_terms(expressions: Sequence[sp.Expr], limit: int = _MAX_EXPANDED_TERMS) -> int:
     """Bound the number of terms in any part once everything is multiplied out. Counting stops past `limit`."""
     count: dict[sp.Expr, int] = {}
+    degree: dict[sp.Expr, int] = {}
+    factors: dict[sp.Expr, frozenset[sp.Expr]] = {}
     for part in parts(expressions):
-        inner = [count[argument] for argument in part.args]
-        if part.is_Pow and part.exp.is_Rational:
-            count[part] = math.comb(inner[0] + abs(int(part.exp)) - 1, abs(int(part.exp)))
+        is_power = part.is_Pow and part.exp.is_Integer
+        if not (part.is_Add or part.is_Mul or is_power):
+            count[part], degree[part] = 1, int(not part.is_Rational)
+            factors[part] = frozenset([part] * degree[part])
+            continue
+        counts, degrees = [count[a] for a in part.args], [degree[a] for a in part.args]
+        factors[part] = frozenset().union(*(factors[argument] for argument in part.args))
+        if is_power:
+            exponent = abs(int(part.exp))
+            written, degree[part] = math.comb(counts[0] + exponent - 1, exponent), degrees[0] * exponent
+            if part.exp < 0:
+                factors[part] |= {part}
         else:
-            count[part] = sum(inner) if part.is_Add else math.prod(inner) if part.is_Mul else 1
+            written, degree[part] = (sum(counts), max(degrees)) if part.is_Add else (math.prod(counts), sum(degrees))
+        count[part] = min(written, math.comb(degree[part] + len(factors[part]), len(factors[part])))
         if count[part] > limit:
             break
     return max(count.values())

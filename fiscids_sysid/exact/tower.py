@@ -14,7 +14,7 @@ import sympy as sp
 from flint import fmpq
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact.expressions import brief
+from fiscids_sysid.exact.expressions import bessel, brief
 from fiscids_sysid.exact.functions import BESSEL, OF_RECIPROCAL, SUPPORTED
 from fiscids_sysid.exact.laurent import MAX_EXPONENT, ONE, ZERO, Laurent, Monomial, exponents, generator
 from fiscids_sysid.exact.limits import TooLargeError
@@ -237,7 +237,7 @@ class Tower:
         step, near, far = (-1, down, up) if level >= 1 else (1, up, down)
 
         def neighbour(distance: int) -> Laurent:
-            return self._bessel(function(order + step * distance, u, evaluate=False))
+            return self._bessel(bessel(function, order + step * distance, u))
 
         def over_u(factor: sp.Expr) -> Laurent:
             return self.image(factor) * self._power(u, sp.S.NegativeOne)
@@ -247,7 +247,7 @@ class Tower:
             relation = (neighbour(2).times(0, near) + over_u(2 * step * (order + step)) * neighbour(1)).times(0, far)
         value = self._add(
             (function, order, u),
-            Generator(function(order, u), False, relation=relation),
+            Generator(expression, False, relation=relation),
             lambda: self._scaled(neighbour(1).times(0, near) + over_u(step * order) * value, self.image(u)),
         )
         return value
