@@ -1,9 +1,9 @@
 """What keeps a fitted model sensible far from its data.
 
-ξ is saturated to p before the flow, and z after every step. With s the sum of all their squared excesses, and
-linear(ξ) = intercept + slope·ξ, a guarded model returns
+ξ is saturated to p before the flow, z after every step, and at the end the departure d = h(z(1; p)) − linear(p) from
+linear(ξ) = intercept + slope·ξ. With s the sum of all their squared excesses, a guarded model returns
 
-    linear(ξ) + (h(z(1; p)) − linear(p))/(1 + s²).
+    linear(ξ) + d/(1 + s²).
 
 Inside the bounds s = 0 and nothing changes. Far outside only the linear model is left, so a predictor whose linear
 model is stable cannot run away, and is drawn back to the fitted range.
@@ -34,26 +34,23 @@ def saturate(value: Any, low: Array, high: Array) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """Bounds on ξ and on z, and the affine function of ξ that takes over beyond them."""
+    """The lower and upper bounds, as two rows, of ξ, of z and of the departure; and the linear model."""
 
-    low: Array
-    high: Array
-    state_low: Array
-    state_high: Array
+    xi: Array
+    states: Array
+    departure: Array
     slope: Array
     intercept: Array
 
     def __post_init__(self) -> None:
-        low = frozen(self.low, "the guard's low", [None])
-        state_low = frozen(self.state_low, "the guard's state_low", [None])
+        for name in ("xi", "states", "departure"):
+            bounds = frozen(getattr(self, name), f"the guard's {name}", [2, None])
+            if (bounds[0] >= bounds[1]).any():
+                raise InputError(f"each lower bound of the guard's {name} must lie below its upper bound.")
+            set_fields(self, **{name: bounds})
+        m, n = self.departure.shape[1], self.xi.shape[1]
         set_fields(
             self,
-            low=low,
-            high=frozen(self.high, "the guard's high", low.shape),
-            state_low=state_low,
-            state_high=frozen(self.state_high, "the guard's state_high", state_low.shape),
-            slope=frozen(self.slope, "the guard's slope", [None, len(low)]),
+            slope=frozen(self.slope, "the guard's slope", [m, n]),
+            intercept=frozen(self.intercept, "the guard's intercept", [m]),
         )
-        set_fields(self, intercept=frozen(self.intercept, "the guard's intercept", [len(self.slope)]))
-        if (self.low >= self.high).any() or (self.state_low >= self.state_high).any():
-            raise InputError("each of the guard's lower bounds must lie below its upper bound.")

@@ -80,7 +80,7 @@ class QModel:
             output_names=checked_names(self.output_names, m, "output_names"),
             fitted_range=None if self.fitted_range is None else frozen(self.fitted_range, "fitted_range", [2, n]),
         )
-        if self.guard is not None and (self.guard.slope.shape, len(self.guard.state_low)) != ((m, n), N):
+        if self.guard is not None and (self.guard.slope.shape, self.guard.states.shape[1]) != ((m, n), N):
             raise InputError(f"the guard must be sized for {n} regressors, {N} states and {m} outputs.")
 
     def __reduce__(self) -> tuple[Any, ...]:

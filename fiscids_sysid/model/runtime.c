@@ -6,7 +6,7 @@ typedef struct {
     int64_t n, N, m, n_terms, n_pairs, order, steps;
     const int64_t *first_term, *left, *right, *which;
     const double *rates, *z0, *readout, *offset, *centre, *scaling;
-    const double *low, *high, *state_low, *state_high, *slope, *intercept; /* null without a guard */
+    const double *xi, *states, *departure, *slope, *intercept; /* null without a guard */
 } model;
 
 static inline double saturate(double value, double low, double high, double *acted) {
@@ -41,16 +41,17 @@ static void taylor_step(const model *M, const double *restrict a, double *restri
     }
 }
 
-/* `work` holds 2n + n_terms + n_pairs + (order + 1)(N + 1) zeros. */
+/* `work` holds 2n + m + n_terms + n_pairs + (order + 1)(N + 1) zeros. */
 static void point(const model *M, const double *x, double *y, double *acted, double *work) {
-    const int64_t n = M->n, N = M->N, T = M->n_terms;
-    double *xi = work, *held = xi + n, *restrict a = held + n, *products = a + T, *w = products + M->n_pairs;
+    const int64_t n = M->n, N = M->N, m = M->m, T = M->n_terms;
+    double *xi = work, *held = xi + n, *departure = held + n, *restrict a = departure + m;
+    double *products = a + T, *w = products + M->n_pairs;
     *acted = 0;
     for (int64_t k = 0; k < n; k++) {
         double sum = 0;
         for (int64_t j = 0; j < n; j++) sum += M->scaling[k * n + j] * (x[j] - M->centre[j]);
         xi[k] = sum;
-        held[k] = M->low ? saturate(sum, M->low[k], M->high[k], acted) : sum;
+        held[k] = M->xi ? saturate(sum, M->xi[k], M->xi[n + k], acted) : sum;
     }
     for (int64_t t = 0; t < T; t++) a[t] = 0;
     for (int64_t k = 0; k < n; k++) {
@@ -61,20 +62,23 @@ static void point(const model *M, const double *x, double *y, double *acted, dou
     for (int64_t i = 0; i < N; i++) w[i + 1] = M->z0[i];
     for (int64_t step = 0; step < M->steps; step++) {
         taylor_step(M, a, w, products);
-        if (M->low)
-            for (int64_t i = 0; i < N; i++) w[i + 1] = saturate(w[i + 1], M->state_low[i], M->state_high[i], acted);
+        if (M->xi)
+            for (int64_t i = 0; i < N; i++) w[i + 1] = saturate(w[i + 1], M->states[i], M->states[N + i], acted);
     }
-    for (int64_t o = 0; o < M->m; o++) {
+    for (int64_t o = 0; o < m; o++) {
         double sum = 0;
         for (int64_t i = 0; i < N; i++) sum += M->readout[o * N + i] * w[i + 1];
         y[o] = M->offset[o] + sum;
-        if (*acted == 0) continue;
-        double linear = M->intercept[o], beyond = 0, square = *acted * *acted;
-        for (int64_t k = 0; k < n; k++) {
-            linear += M->slope[o * n + k] * held[k];
-            beyond += M->slope[o * n + k] * (xi[k] - held[k]);
-        }
-        y[o] += beyond - square / (1 + square) * (y[o] - linear);
+    }
+    if (!M->xi) return;
+    for (int64_t o = 0; o < m; o++) {
+        double linear = M->intercept[o];
+        for (int64_t k = 0; k < n; k++) linear += M->slope[o * n + k] * held[k];
+        departure[o] = saturate(y[o] - linear, M->departure[o], M->departure[m + o], acted);
+    }
+    for (int64_t o = 0; o < m && *acted > 0; o++) {
+        y[o] = M->intercept[o] + departure[o] / (1 + *acted * *acted);
+        for (int64_t k = 0; k < n; k++) y[o] += M->slope[o * n + k] * xi[k];
     }
 }
 

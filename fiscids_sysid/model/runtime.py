@@ -25,7 +25,7 @@ def symbolic_map(model: "QModel") -> ca.Function:
     x = ca.SX.sym("x", model.n_regressors)
     xi = ca.sparsify(ca.DM(model.scaling)) @ (x - model.centre)
     guard, integrator = model.guard, model.integrator
-    held, excess = (xi, ca.SX(0)) if guard is None else saturate(xi, guard.low, guard.high)
+    held, excess = (xi, ca.SX(0)) if guard is None else saturate(xi, *guard.xi)
 
     a, z = ca.SX.sym("a", len(model.rates)), ca.SX.sym("z", model.n_states)
     step = ca.Function("step", [a, z], [model.terms.step(a, z, integrator.order)], {"cse": True})
@@ -34,17 +34,19 @@ def symbolic_map(model: "QModel") -> ca.Function:
     for _ in range(integrator.steps):
         z = step(a, z)
         if guard is not None:
-            z, more = saturate(z, guard.state_low, guard.state_high)
+            z, more = saturate(z, *guard.states)
             excess += more
     y = model.offset + ca.sparsify(ca.DM(model.readout)) @ z
     if guard is not None:
-        slope, doubt = ca.DM(guard.slope), excess**2 / (1 + excess**2)
-        y += slope @ (xi - held) - doubt * (y - guard.intercept - slope @ held)
+        slope = ca.DM(guard.slope)
+        departure, more = saturate(y - guard.intercept - slope @ held, *guard.departure)
+        excess += more
+        y = guard.intercept + slope @ xi + departure / (1 + excess**2)
     return ca.Function("guarded", [x], [ca.densify(y), excess])
 
 
 class _Layout(ctypes.Structure):
-    _fields_ = (("sizes", ctypes.c_int64 * 7), ("arrays", ctypes.c_void_p * 16))
+    _fields_ = (("sizes", ctypes.c_int64 * 7), ("arrays", ctypes.c_void_p * 15))
 
 
 @cache
@@ -68,11 +70,11 @@ class Runtime:
         indices = [np.searchsorted(terms.state, np.arange(N + 1)), *terms.pairs]
         values = [model.rates.T, model.z0, model.readout, model.offset, model.centre, model.scaling]
         if guard is not None:
-            values += [guard.low, guard.high, guard.state_low, guard.state_high, guard.slope, guard.intercept]
+            values += [guard.xi, guard.states, guard.departure, guard.slope, guard.intercept]
         self._arrays = [np.ascontiguousarray(i, np.int64) for i in indices] + [np.ascontiguousarray(v) for v in values]
         sizes = (n, N, m, len(terms.state), len(terms.pairs[0]), integrator.order, integrator.steps)
         self._layout = _Layout(sizes, tuple(array.ctypes.data for array in self._arrays))
-        self._work = 3 * n + sizes[3] + sizes[4] + (integrator.order + 1) * (N + 1)
+        self._work = 3 * n + m + sizes[3] + sizes[4] + (integrator.order + 1) * (N + 1)
         self._steppers: dict[bytes, ca.Function] = {}
 
     @cached_property
