@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from fiscids_sysid.data.reading import read_table
 from fiscids_sysid.errors import InputError
 
 __all__ = ["BENCHMARKS", "Benchmark", "Split", "load_benchmark"]
@@ -168,14 +169,3 @@ def _cut(table: pd.DataFrame, rows: _Rows) -> Split:
     if not (finite := np.isfinite(values).all(axis=1)).all():
         raise InputError(f"{rows.file} lacks a number in row {rows.start + finite.argmin()}. {remedy}")
     return Split(values[:, : len(rows.inputs)].copy(), values[:, len(rows.inputs) :].copy())
-
-
-def read_table(path: Path) -> pd.DataFrame:
-    if path.suffix == ".mat":
-        from scipy.io import loadmat
-
-        found = {key: value for key, value in loadmat(path).items() if key[0] != "_" and len(value) > 1}
-        if len(found) == 1:
-            return pd.DataFrame(*found.values())
-        return pd.DataFrame({key: value[:, 0] for key, value in found.items()})
-    return pd.read_csv(path) if path.suffix == ".csv" else pd.DataFrame(np.loadtxt(path))
