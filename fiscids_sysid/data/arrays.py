@@ -114,12 +114,12 @@ def table_from_arrays(arrays: Mapping[str, np.ndarray], unread: list[str], sourc
             "from a MATLAB table, timeseries or iddata object, take them out first or write them as CSV."
         )
     notes = [f"Not read from {source}: {listed(unread)}."] if unread else []
-    columns = _columns(signals, source, options, notes)
+    columns, matrices = _columns(signals, source, options, notes)
     length = max(map(len, columns.values()))
     check_shape(source, length, len(columns))
     lengths = {name: len(column) for name, column in columns.items() if len(column) < length}
     frame = pd.DataFrame({name: pd.Series(_as_column(column, options)) for name, column in columns.items()}, copy=False)
-    return Table(frame, source, notes=tuple(notes), lengths=lengths, constants=constants)
+    return Table(frame, source, notes=tuple(notes), lengths=lengths, matrices=matrices, constants=constants)
 
 
 def _fields(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -135,10 +135,12 @@ def _fields(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _columns(
     signals: dict[str, np.ndarray], source: str, options: ReadOptions, notes: list[str]
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Return the columns by name, and the names of each matrix's. Those of a lone matrix are numbered."""
     longest = max(max(array.shape) for array in signals.values())
     vectors = {len(array) for array in signals.values() if array.ndim == 1}
-    names, columns = [], []
+    names: list[str] = []
+    columns, spans = [], {}
     for name, array in signals.items():
         subject = f"{f'matrix {shown(name)} of ' if name else ''}{source}"
         if array.ndim == 2 and _is_sideways(array.shape, vectors, longest, subject, options):
@@ -151,9 +153,11 @@ def _columns(
             names.append(name)
             columns.append(array)
         else:
+            spans[name] = slice(len(names), len(names) + array.shape[1])
             names += [f"{name}_{k}" if len(signals) > 1 else "" for k in range(1, array.shape[1] + 1)]
             columns += list(array.T)
-    return dict(zip(distinct_names(names), columns, strict=True))
+    names = distinct_names(names)
+    return dict(zip(names, columns, strict=True)), {name: names[span] for name, span in spans.items() if name}
 
 
 def _is_sideways(shape: tuple[int, ...], vectors: set[int], longest: int, subject: str, options: ReadOptions) -> bool:

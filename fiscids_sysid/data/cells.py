@@ -28,7 +28,8 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<gap>[.,'’ \xa0\u202f\u2009])\d{3}(?:\1\d{3})*(?:(?!\1)(?P<mark>[.,])\d+)?")
-_EDGES = " \t\r\n\xa0\u202f\u3000\u200b\u200e\u200f\ufeff"
+_EDGES = "\0 \t\r\n\xa0\u202f\u3000\u200b\u200e\u200f\ufeff"
+_TO_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -59,7 +60,8 @@ def trim(cell: str) -> str:
 
 def read_number(cell: str) -> Number | None:
     """Return the number in a trimmed cell, or None."""
-    cell = cell.replace("\N{MINUS SIGN}", "-")
+    if not cell.isascii():
+        cell = cell.translate(_TO_ASCII)
     if match := _NUMBER.fullmatch(cell):
         whole, fraction, power = match["whole"], match["fraction"] or "", match["power"] or match["bare"]
         either = len(fraction) == 4 and 0 < len(whole) < 4 and whole[0] != "0" and not power

@@ -19,8 +19,8 @@ _REPEAT_SUFFIX = re.compile(r" \(column \d+\)$")
 
 
 def plain(name: str) -> str:
-    """Return a name without what people vary: letter case, spaces, underscores and the form of a character."""
-    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#%")
+    """Return a name without letter case, spaces, underscores, a leading comment sign, or forms of one character."""
+    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#%'")
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -51,8 +51,15 @@ def choose_columns(table: Table, wanted: Columns) -> list[str]:
     for item in items:
         several = isinstance(item, str) and "," in item and not matches(item, names)
         parts = re.split(r",(?![^(\[]*[)\]])", str(item)) if several else [item]
-        chosen += [choose_column(table, part) for part in parts]
+        for part in parts:
+            chosen += _matrix_columns(table, str(part)) or [choose_column(table, part)]
     return chosen
+
+
+def _matrix_columns(table: Table, wanted: str) -> list[str]:
+    """Return the columns of the stored matrix of that name, if there is one and nothing else it could mean."""
+    found = matches(wanted, [*table.matrices, *table.frame.columns]) if table.matrices else []
+    return list(table.matrices.get(found[0], ())) if len(found) == 1 else []
 
 
 def choose_column(table: Table, wanted: str | int) -> str:

@@ -27,6 +27,8 @@ _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _STAMP = re.compile(
     rf"(?:{_WEEKDAY})?(?:(?P<date>{_DATE})(?:$|,?\s+|[T_:-])|(?P<days>\d{{1,5}}) days?,? )?(?:{_CLOCK})?", re.IGNORECASE
 )
+# C's ctime puts the year last: Sun Mar 31 23:00:00 2024.
+_CTIME = re.compile(r"[A-Z][a-z]{2} ([A-Z][a-z]{2}) +(\d\d?) ([\d:.]+)(?: [A-Z]{3,4})? (\d{4})")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?|\d{8}T\d{6}Z?")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -42,8 +44,14 @@ class Times:
 
 def is_time(cell: str) -> bool:
     """Tell whether a cell is spelled like a date, a time of day, or both."""
+    return bool(_match(cell) or _ISO.fullmatch(cell))
+
+
+def _match(cell: str) -> re.Match[str] | None:
     match = _STAMP.fullmatch(cell)
-    return bool(match and (match["date"] or match["first"])) or bool(_ISO.fullmatch(cell))
+    if not match and (ctime := _CTIME.fullmatch(cell)):
+        match = _STAMP.fullmatch(ctime.expand(r"\2 \1 \4 \3"))
+    return match if match and (match["date"] or match["first"]) else None
 
 
 def parse_times(cells: pd.Series, date_format: str | None, subject: str) -> Times | None:
@@ -75,8 +83,7 @@ def _parse_parts(cells: pd.Series, order: str | None, subject: str) -> Times:
     spellings: dict[str, str] = {}
     zoned = False
     for row, cell in enumerate(cells.to_numpy()):
-        match = _STAMP.fullmatch(cell)
-        if match and (match["date"] or match["first"]):
+        if match := _match(cell):
             dates[row], seconds[row] = spellings.setdefault(match["date"], match["date"]), _seconds(match)
             zoned = zoned or bool(match["offset"])
     clock = pd.Series(pd.to_timedelta(np.round(seconds * 1e6), unit="us"), index=cells.index)

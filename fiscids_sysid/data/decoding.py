@@ -32,7 +32,7 @@ def survey(stream: IO[bytes], source: str, encoding: str | None) -> Survey:
     """Count the lines, find the encoding unless one is given, and rewind."""
     head = chunk = stream.read(_CHUNK)
     encoding = encoding or _wide_encoding(head)
-    if encoding is None and re.search(rb"[\x00-\x08\x0e-\x19]", head[:4096].rstrip(b"\0")):
+    if encoding is None and _is_binary(head):
         raise InputError(f"{source} is neither text nor a known kind of file. Save it as CSV, xlsx, .mat or .npy.")
     decoder = codecs.getincrementaldecoder("utf-8")()
     ending = b"\n" if b"\n" in head else b"\r"
@@ -47,6 +47,12 @@ def survey(stream: IO[bytes], source: str, encoding: str | None) -> Survey:
         chunk = stream.read(_CHUNK)
     stream.seek(0)
     return Survey(encoding or "utf-8", guessed and encoding != "utf-8", lines)
+
+
+def _is_binary(head: bytes) -> bool:
+    # Text has a stray zero byte at most, or zeros that pad its fields.
+    sample = head[:4096].replace(b"\0", b"")
+    return len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 100
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -75,6 +75,8 @@ class _Body:
         self.kinds = [max((*VALUES, Kind.TEXT), key=lambda kind: tally[kind]) for tally in columns]
         self.kinds = [kind if tally[kind] else Kind.EMPTY for kind, tally in zip(self.kinds, columns, strict=True)]
         self.valued = [at for at, kind in enumerate(self.kinds) if kind in VALUES]
+        if not self.valued and len(rows) == 1:
+            raise InputError(f"{source} has no rows of data, only line {rows[0].line}. Export it again with its rows.")
         if not self.valued:
             sample = f"line {rows[-1].line} reads as {shown(' | '.join(rows[-1].cells))}" if rows else ""
             raise InputError(
@@ -170,6 +172,8 @@ def _names(row: Row, body: _Body, delimiter: str | None) -> list[str]:
     if is_comment(names[0]) and not (names[0] == "#" and (delimiter != WHITESPACE or len(names) == body.width)):
         names[0] = names[0].lstrip("#%/ ")
         names = names if names[0] or delimiter != WHITESPACE else names[1:]
+    if delimiter == "\t" and len(names) < body.width == len(" ".join(names).split()) and len(row.cells) < body.fields:
+        names = " ".join(names).split()
     if delimiter == WHITESPACE and len(names) > body.width:
         # Names have spaces in them: either wider gaps set them apart, or what follows a space is a unit.
         text = row.text.strip().lstrip("#%/ ")
@@ -203,12 +207,15 @@ def _likeliest_header(above: list[Row], body: _Body, delimiter: str | None) -> R
         setting = any(name.endswith((":", "=")) or ": " in name for name in names)
         if fits and not (numbers and (comment or setting)):
             units = _is_units(names, body)
-            ranked.append(
-                ((True, not numbers, not units, not setting, not comment, -row.line if units else row.line), row)
-            )
+            worded = not numbers or _counts_up(numbers)
+            ranked.append(((True, worded, not units, not setting, not comment, -row.line if units else row.line), row))
         elif delimiter != WHITESPACE and not (comment or numbers or setting) and sum(map(bool, names)) > 1:
             ranked.append(((False, True, True, True, True, row.line), row))
     return max(ranked, key=lambda pair: pair[0])[1] if ranked else None
+
+
+def _counts_up(numbers: list[str]) -> bool:
+    return any(numbers == [str(origin + k) for k in range(len(numbers))] for origin in (0, 1))
 
 
 def _data_line(sure: Row, above: list[Row], units: Row | None, header: Row | None, body: _Body) -> int:
@@ -258,8 +265,7 @@ def _check_no_header(
     """Refuse to read as data a header of column numbers, or decimal commas as separators."""
     first, *others = rows[start:]
     numbers = [cell for cell in first.cells if kind_of(cell) is Kind.NUMBER]
-    counts_up = any(numbers == [str(origin + k) for k in range(len(numbers))] for origin in (0, 1))
-    if counts_up and len(numbers) > 1 and len(others) > 2 and not options.data_line:
+    if _counts_up(numbers) and len(numbers) > 1 and len(others) > 2 and not options.data_line:
         at = [column for column, cell in enumerate(first.cells) if cell in numbers]
         whole = [sum(bool(_WHOLE.fullmatch(cell)) for row in others for cell in row.cells[k : k + 1]) for k in at]
         # A sheet, like a short text format, shows 1.0 as 1.

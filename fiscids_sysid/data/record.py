@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fiscids_sysid.data.choosing import Columns, choose_columns, choose_rows, numbers_in, split_unit
+from fiscids_sysid.data.column import blank_out
 from fiscids_sysid.data.options import ReadOptions
 from fiscids_sysid.data.reading import Source, load_table, python_spelling
 from fiscids_sysid.data.sampling import Sampling, resample, split_at_gaps
@@ -94,10 +95,13 @@ def read_record(
         input_names, output_names = choose_columns(table, inputs), choose_columns(table, outputs)
         names = input_names + output_names
         chosen, row_notes = choose_rows(_unpadded(table, names), rows)
-        values, cell_notes = _signals(table, names, chosen)
+        values, cell_notes = _signals(table, names, chosen, options)
         clock = find_clock(table, chosen, names, options)
         sampling, time_notes = _sample(table, names, chosen, values, clock, options)
     file_rows = np.where(sampling.rows < 0, -1, sampling.rows + chosen.start)
+    stamps = None
+    if clock is not None:
+        stamps = clock.stamps_at(sampling.seconds) if options.resample else clock.stamps_of(sampling.rows)
     return Record(
         u=np.ascontiguousarray(sampling.values[:, : len(input_names)]),
         y=np.ascontiguousarray(sampling.values[:, len(input_names) :]),
@@ -108,9 +112,9 @@ def read_record(
         lines=None if table.lines is None else np.where(file_rows < 0, -1, table.lines[file_rows]),
         sample_time=sampling.sample_time,
         time=None if clock is None else sampling.seconds,
-        stamps=None if clock is None else clock.stamps(sampling.seconds),
+        stamps=stamps,
         units={name: unit for name in names if (unit := table.units.get(name) or split_unit(name)[1])},
-        notes=(*table.notes, *row_notes, *cell_notes, *time_notes, *sampling.notes),
+        notes=(*table.notes, *_numbering_notes(table, names), *row_notes, *cell_notes, *time_notes, *sampling.notes),
     )
 
 
@@ -130,11 +134,21 @@ def _unpadded(table: Table, names: list[str]) -> Table:
     return Table(table.frame.iloc[: lengths[names[0]]], table.source)
 
 
-def _signals(table: Table, names: list[str], rows: range) -> tuple[np.ndarray, list[str]]:
+def _numbering_notes(table: Table, names: list[str]) -> list[str]:
+    positions = {name: list(table.frame).index(name) + 1 for name in names if name.isdecimal()}
+    return [
+        f"{shown(name)} is taken as the name of column {position}, not as a column's number."
+        for name, position in positions.items()
+        if name != str(position) and len(name) < 6 and 0 < int(name) <= table.frame.shape[1]
+    ]
+
+
+def _signals(table: Table, names: list[str], rows: range, options: ReadOptions) -> tuple[np.ndarray, list[str]]:
     values = np.empty((len(rows), len(names)))
     notes = []
     for name, signal in zip(names, values.T, strict=True):
         signal[:] = numbers_in(table, name, rows)
+        blank_out(signal, options)
         absent = ~np.isfinite(signal)
         if absent.all():
             raise InputError(

@@ -68,7 +68,10 @@ def split_at_gaps(seconds: np.ndarray, values: np.ndarray, subject: str, place: 
         )
     if len(known) < len(seconds):
         first = place(int(np.argmax(np.isnan(seconds))))
-        notes.append(f"{counted(len(seconds) - len(known), 'time')} missing from {subject}, the first at {first}.")
+        notes.append(
+            f"The time is missing from {counted(len(seconds) - len(known), 'row')} of {subject}, the first at {first}. "
+            "Such a row is used only if the times on both sides leave one place for it."
+        )
         # Nothing says on which side of a gap such a row lies, or how far it is from the first or last time.
         placed = np.isfinite(seconds)
         placed[known[0] : known[-1]] |= np.repeat(~is_gap, counts)
@@ -122,13 +125,20 @@ def _sample_time(seconds: np.ndarray, counts: np.ndarray, is_gap: np.ndarray) ->
     """Return the mean step, with no more digits than the times can tell."""
     spans, counts = np.diff(seconds)[~is_gap], counts[~is_gap]
     mean = spans.sum() / counts.sum()
-    noise = np.ptp(spans / counts) / 2 + np.spacing(np.abs(seconds).max())
+    noise = np.ptp(spans / counts) + np.spacing(np.abs(seconds).max())
     return _shortest(mean, noise * np.sqrt(1 + is_gap.sum()) / counts.sum() + 1e-12 * mean)
 
 
-def _shortest(value: float, tolerance: float) -> float:
-    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-    return next(rounded for rounded in roundings if abs(rounded - value) <= tolerance)
+def _shortest(step: float, tolerance: float) -> float:
+    """Return the step within `tolerance` that has the fewest digits, as a period or as a rate."""
+    for digits in range(1, 17):
+        period = float(f"{step:.{digits}g}")
+        # A rate such as 30 Hz has to be much the shorter, or it would fit by chance.
+        rate = float(f"{1 / step:.{max(digits - 2, 1)}g}")
+        for candidate in (period, 1 / rate) if digits > 2 else (period,):
+            if abs(candidate - step) <= tolerance:
+                return candidate
+    return float(step)
 
 
 def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subject: str) -> Sampling:

@@ -10,7 +10,7 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The columns of one file. Every mapping is keyed by column name."""
+    """The columns of one file."""
 
     frame: pd.DataFrame
     source: str
@@ -22,6 +22,8 @@ class Table:
     doubts: Mapping[str, str] = field(default_factory=dict)
     #: The lengths of stored vectors that were padded to fill the frame.
     lengths: Mapping[str, int] = field(default_factory=dict)
+    #: The columns that each stored matrix became, by its name.
+    matrices: Mapping[str, Sequence[str]] = field(default_factory=dict)
     #: Single numbers stored beside the signals.
     constants: Mapping[str, float] = field(default_factory=dict)
     #: The lines above the data that were not taken as its header, by line number.

@@ -20,6 +20,7 @@ from fiscids_sysid.errors import InputError
 _BLOCK = 2**19
 _LONGEST_LINE = 100 * MAX_COLUMNS
 _DELIMITERS = (";", "\t", "|", ",", WHITESPACE)
+_QUOTED = re.compile(r'"(?<![^\n,;\t| ]")[^"]*(?:""[^"]*)*"?')
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 
 
@@ -65,14 +66,22 @@ def _read_block(text: IO[str], source: str) -> str:
                 f"{source} has a line of more than {_LONGEST_LINE:,} characters, which is the limit. "
                 f"Save one sample a line, in at most {MAX_COLUMNS:,} columns."
             )
+        block += rest
         # A quoted cell may run over several lines.
-        quotes, more = block.count('"') + rest.count('"'), []
-        while quotes % 2 and len(more) < 100:
-            more.append(text.readline(_LONGEST_LINE))
-            quotes += more[-1].count('"')
+        more = ""
+        opened = _open_quote(block)
+        while opened and more.count("\n") < 100 and (line := text.readline(_LONGEST_LINE)):
+            more += line
+            opened = _open_quote(opened + line) if len(more) < _LONGEST_LINE else ""
     except UnicodeError as error:
         raise InputError(f"{source} is not in the given encoding ({error}). Leave --encoding out.") from None
-    return "".join([block, rest, *more])
+    return block + more
+
+
+def _open_quote(text: str) -> str:
+    """Return the quoted cell that `text` ends within, if it does."""
+    cells = _QUOTED.findall(text) if '"' in text else []
+    return cells[-1] if cells and cells[-1].count('"') % 2 else ""
 
 
 def _refuse_other_formats(head: list[tuple[int, str]], source: str) -> None:

@@ -1,5 +1,6 @@
 """Finding a table's time column, and its times in seconds."""
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -44,6 +45,8 @@ class Clock:
     """The times of the chosen rows."""
 
     name: str
+    #: The times as the column has them.
+    cells: pd.Series
     #: NaN where a row has no time.
     seconds: np.ndarray
     #: The length in seconds of the column's unit.
@@ -52,8 +55,12 @@ class Clock:
     origin: pd.Timestamp | None = None
     notes: tuple[str, ...] = ()
 
-    def stamps(self, seconds: np.ndarray) -> pd.Series:
-        """Return times as the column had them: dates, or numbers in its unit."""
+    def stamps_of(self, rows: np.ndarray) -> pd.Series:
+        """Return the column's own cells at `rows`, and an empty one for -1."""
+        return pd.Series(self.cells.array.take(rows, allow_fill=True), name=self.name)
+
+    def stamps_at(self, seconds: np.ndarray) -> pd.Series:
+        """Return other times as the column would have them: dates, or numbers in its unit."""
         if self.origin is not None:
             return pd.Series(self.origin + pd.to_timedelta(seconds, unit="s").round("us"), name=self.name)
         return pd.Series(seconds / self.unit, name=self.name)
@@ -79,15 +86,14 @@ def find_clock(table: Table, rows: range, signals: Collection[str], options: Rea
     try:
         values = numbers_in(table, name, rows)
     except InputError as error:
-        raise InputError(
-            f"{error} It is the time column: for dates in another spelling pass --date-format, "
-            "and to do without it pass --time none."
-        ) from None
+        spelled = any(isinstance(cell, float) and not math.isnan(cell) for cell in cells)
+        advice = "" if spelled else " For dates in another spelling, pass their pattern as --date-format."
+        raise InputError(f"{error}{advice} To read the file without its times, pass --time none.") from None
     values = np.where(np.isfinite(values), values, np.nan)
     if not options.time_unit and (dates := packed_dates(values)) is not None:
         return _calendar_clock(table, rows, dates.set_axis(cells.index).rename(name))
     unit, notes = (options.time_unit, ()) if options.time_unit else _unit_of(table, name, values)
-    return Clock(name, values * SECONDS[unit], SECONDS[unit], notes=notes)
+    return Clock(name, pd.Series(values), values * SECONDS[unit], SECONDS[unit], notes=notes)
 
 
 def _likeliest_time(table: Table, signals: Collection[str]) -> str | None:
@@ -97,7 +103,14 @@ def _likeliest_time(table: Table, signals: Collection[str]) -> str | None:
     named = [name for name in free if _TIME_NAME.fullmatch(_stem(name)) and _could_be_time(frame[name])]
     dated = [name for name in free if name not in named and _holds_dates(frame[name])]
     # Of a date and a time of day, or of coarse stamps and a counter of seconds, the finer one is the clock.
-    return max(named or dated, key=lambda name: frame[name].iloc[:1000].nunique(), default=None)
+    return max(
+        named or dated, key=lambda name: (_is_beside(name, signals), frame[name].iloc[:1000].nunique()), default=None
+    )
+
+
+def _is_beside(name: str, signals: Collection[str]) -> bool:
+    """Tell whether a field is in the struct that holds the signals, or in one around it."""
+    return all(signal.startswith(name[: split_unit(name)[0].rfind(".") + 1]) for signal in signals)
 
 
 def _stem(name: str) -> str:
@@ -121,10 +134,11 @@ def _could_be_time(cells: pd.Series) -> bool:
     name, unit = split_unit(str(cells.name))
     if not re.fullmatch(r"t\w{0,3}", _stem(name)) or _stem(name) in ("time", "tijd", "tid") or plain(unit) in _UNITS:
         return True
-    if name.rpartition(".")[2].startswith("t"):
-        return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9)
+    if name.rpartition(".")[2].startswith("t") and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9:
+        return True
+    steps = np.diff(np.sort(head.to_numpy(dtype=float)))
     typical = np.median(steps)
-    return bool(typical != 0 and np.mean(np.abs(steps - typical) < 0.01 * abs(typical)) > 0.7)
+    return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.01 * typical) > 0.7)
 
 
 def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[str, ...]]:
@@ -139,12 +153,20 @@ def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[st
         if _UNIX_TIMES[0] < first * SECONDS[unit] < _UNIX_TIMES[1]:
             return unit, (f"Column {shown(name)} is taken as Unix time in {unit}. {advice}",)
     if any(low < first < high for low, high in _SERIAL_DAYS):
-        if "dat" in plain(name):
+        if "dat" in plain(name) or _steps_are_fractions_of_a_day(values):
             return "d", (f"Column {shown(name)} is taken as days, as Excel and MATLAB count them. {advice}",)
-        return "s", (
-            f"Column {shown(name)} is taken as seconds. If it is Excel's or MATLAB's days, pass --time-unit d.",
-        )
+        advice = "If it is days, as Excel and MATLAB count them, pass --time-unit d."
+        return "s", (f"Column {shown(name)} is taken as seconds. {advice}",)
     return "s", (f"Column {shown(name)} is taken as seconds, not {shown(stated)}. {advice}",) if stated else ()
+
+
+def _steps_are_fractions_of_a_day(values: np.ndarray) -> bool:
+    """Tell whether the usual step is round in seconds only once it is taken as days, as 0.000694 is a minute."""
+    steps = np.abs(np.diff(values[np.isfinite(values)][:1000]))
+    step = float(np.median(steps)) if steps.size else 0.0
+    is_round = [math.isclose(value, float(f"{value:.2g}"), rel_tol=1e-3) for value in (step, step * _DAY)]
+    # 1/30 and 1/60 are frame rates, not 48 and 24 minutes.
+    return 0 < step < 1 and is_round == [False, True] and round(1 / step) not in (30, 60, 120)
 
 
 def _calendar_clock(table: Table, rows: range, cells: pd.Series) -> Clock:
@@ -162,20 +184,20 @@ def _calendar_clock(table: Table, rows: range, cells: pd.Series) -> Clock:
                 break
     if cells.dtype.kind == "M" and cells.count():
         origin = cells.dropna().iloc[0]
-        return Clock(name, (cells - origin).dt.total_seconds().to_numpy(), origin=origin)
+        return Clock(name, cells, (cells - origin).dt.total_seconds().to_numpy(), origin=origin)
     if not cells.count():
-        return Clock(name, np.full(len(cells), np.nan))
+        return Clock(name, cells, np.full(len(cells), np.nan))
     seconds = cells.dt.total_seconds().to_numpy(copy=True)
     known = np.isfinite(seconds)
     if seconds[known].max() < _DAY:
         # A time of day starts again at midnight.
         seconds[known] += _DAY * np.cumsum(np.diff(seconds[known], prepend=0) < -_DAY / 2)
-    return Clock(name, seconds)
+    return Clock(name, cells, seconds)
 
 
 def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, str] | None:
     """Return the sample time that a single number named like Ts or fs gives, and that name."""
-    values = dict(table.constants)
+    values = {name: value for name, value in table.constants.items() if _is_beside(name, signals)}
     for name, cells in table.frame.items():
         stem = _stem(name)
         if name in signals or stem not in _PERIOD_NAMES + _RATE_NAMES or cells.dtype.kind != "f":
