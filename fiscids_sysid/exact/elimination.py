@@ -42,7 +42,7 @@ def _up_to(degree: int, indices: range) -> list[tuple[int, ...]]:
 
 
 def equations(source: System, k: int, deadline: float) -> Iterator[sp.Expr]:
-    """Yield equations in variable k for the one output of a formula, simplest first, until the thread's CPU deadline."""
+    """Yield equations along variable k for a formula's one output, simplest first, until the CPU deadline."""
     tower = Tower(source, list(source.h))
     values = Fingerprints(tower, MAX_UNKNOWNS + 2)
     variables = [x for x in source.variables if source.h.has(x)]

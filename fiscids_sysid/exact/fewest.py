@@ -1,11 +1,10 @@
 """The quadratic system with the fewest states that the searches reach within a budget."""
 
-import heapq
 import logging
 import math
 import numbers
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fiscids_sysid.errors import InputError
@@ -26,8 +25,8 @@ logger = logging.getLogger(__name__)
 TIME_BUDGET = 2.0
 # With no solution yet, the search may pass its budget, up to this many seconds in all.
 _PATIENCE = 5.0
-
-Steps = Iterator[Sequence[Laurent] | None]
+# Up to this many states, branch and bound can hope to finish, and so gets most of the time.
+_FEW = 6
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,15 @@ def fewest_states(source: System, time_budget: float = TIME_BUDGET) -> tuple[Sys
     raise race.refusal
 
 
+@dataclass(eq=False)
+class _Runner:
+    problem: SpanProblem
+    steps: beam.Steps
+    # Whether it searches by branch and bound, and so can end. The others improve on one solution.
+    is_exhaustive: bool
+    spent: float = 0.0
+
+
 class _Race:
     """Searches over each way to write the outputs. They take turns, and share the best N as their bound."""
 
@@ -74,16 +82,14 @@ class _Race:
         self.source = source
         self.solutions: list[tuple[SpanProblem, Sequence[Laurent]]] = []
         self.bound = MAX_STATES + 1
-        self.complete = True
         self.refusal = TooLargeError(
             f"the formula is too large: no representation within the limit of {MAX_STATES} states was found. "
             "Simplify it, take its outputs one at a time, or raise the time budget."
         )
-        self._queue: list[tuple[float, int, SpanProblem, Steps]] = []
-        self._entered = 0
+        self._runners: list[_Runner] = []
 
     def run(self, deadline: float, last_resort: float) -> bool:
-        """Search until the deadline, and return whether every search came to its end."""
+        """Search until the deadline, and return whether every branch and bound came to its end."""
 
         def is_late() -> bool:
             return time.thread_time() > (deadline if self.solutions else last_resort)
@@ -95,40 +101,49 @@ class _Race:
                 self._prepare(Tower(self.source, outputs, name_sums=True))
             except TooLargeError as error:
                 self.refusal = error
-        while self._queue and not is_late():
-            spent, number, problem, steps = heapq.heappop(self._queue)
+        finished = True
+        while any(runner.is_exhaustive for runner in self._runners):
+            if is_late():
+                return False
+            runner = min(self._runners, key=lambda runner: runner.spent)
             before = time.thread_time()
             try:
-                states = next(steps)
-            except StopIteration:
+                states = next(runner.steps)
+            except (StopIteration, TooLargeError) as end:
+                finished &= isinstance(end, StopIteration)
+                self._runners.remove(runner)
                 continue
-            except TooLargeError:
-                self.complete = False
-                continue
+            runner.spent += (time.thread_time() - before) / self._share(runner)
             if states is not None:
-                self._offer(problem, states)
-            heapq.heappush(self._queue, (spent + time.thread_time() - before, number, problem, steps))
-        return self.complete and not self._queue
+                self._offer(runner.problem, states)
+        return finished
+
+    def _share(self, runner: _Runner) -> float:
+        if runner.is_exhaustive:
+            return 1 / sum(other.is_exhaustive for other in self._runners)
+        return 0.1 if self.bound <= _FEW else 1.0
 
     def _prepare(self, tower: Tower) -> None:
         monomials = MonomialProblem(tower)
         problem = SpanProblem(tower, monomials, Fingerprints(tower, MAX_COLUMNS + 4))
         if (states := monomials.closure()) is not None:
             self._offer(problem, states)
-        self._enter(problem, beam.search(monomials, lambda: self.bound))
+        self._runners.append(_Runner(problem, beam.search(monomials, lambda: self.bound), True))
         if len(tower.elements) <= problem.max_states:
-            self._enter(problem, beam.search(problem, lambda: min(self.bound, problem.max_states + 1)))
-
-    def _enter(self, problem: SpanProblem, steps: Steps) -> None:
-        self._entered += 1
-        heapq.heappush(self._queue, (0.0, self._entered, problem, steps))
+            steps = beam.search(problem, lambda: min(self.bound, problem.max_states + 1))
+            self._runners.append(_Runner(problem, steps, True))
 
     def _offer(self, problem: SpanProblem, states: Sequence[Laurent]) -> None:
         if len(states) > 2 * MAX_STATES:
             return
         size = len(problem.independent(states))
-        if size < self.bound:
-            self.bound = size
-            self.solutions.append((problem, states))
-            if size <= problem.max_states + 1:
-                self._enter(problem, problem.shrink(states))
+        if size >= self.bound:
+            return
+        self.bound = size
+        self.solutions.append((problem, states))
+        now = min((runner.spent for runner in self._runners), default=0.0)
+        self._runners = [runner for runner in self._runners if runner.is_exhaustive]
+        if problem.monomials.accepts(states):
+            self._runners.append(_Runner(problem, beam.improve(problem.monomials, states), False, now))
+        if size <= problem.max_states:
+            self._runners.append(_Runner(problem, beam.improve(problem, states), False, now))

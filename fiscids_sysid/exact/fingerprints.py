@@ -115,6 +115,31 @@ def annihilator(functions: Values) -> Values:
     return np.array([*(int(echelon[i, rank]) for i in range(rank)), PRIME - 1], dtype=np.int64)
 
 
+def _multiply(left: Values, right: Values) -> Values:
+    """Return a matrix product modulo the prime. Halves of 16 bits keep every sum exact in floating point."""
+    a, b = np.divmod(left, 1 << 16), np.divmod(right, 1 << 16)
+    high, across, back, low = ((x.astype(float) @ y.astype(float)).astype(np.int64) % PRIME for x in a for y in b)
+    return ((((high << 16) + across + back) % PRIME << 16) + low) % PRIME
+
+
+class Extender:
+    """Gives the annihilator of one span together with up to `room` more functions, without eliminating it again."""
+
+    def __init__(self, functions: Values, room: int) -> None:
+        echelon, self._rank = _echelon(functions[:, : len(functions) + room + 1])
+        self.n_points = self._rank + room + 1
+        spare = range(self._rank, self.n_points)
+        # Within the span, the values at the spare points are these combinations of those at the pivots.
+        rows = [[int(echelon[i, j]) for j in spare] for i in range(self._rank)]
+        self._combinations = np.array(rows, dtype=np.int64).reshape(self._rank, room + 1)
+
+    def annihilator(self, more: Values) -> Values:
+        predicted = _multiply(more[:, : self._rank], self._combinations)
+        weights = annihilator((predicted - more[:, self._rank : self.n_points]) % PRIME)
+        on_pivots = (self._combinations[:, : len(weights)] * weights % PRIME).sum(axis=1)
+        return np.concatenate([on_pivots, -weights]) % PRIME
+
+
 def outside(weights: Values, functions: Values) -> NDArray[np.bool_]:
     """Return, for each row, whether it lies outside the span that `weights` annihilates."""
     return (functions[..., : len(weights)] * weights % PRIME).sum(axis=-1) % PRIME != 0

@@ -14,7 +14,7 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact import limits
 from fiscids_sysid.exact.expressions import brief, parts, substitute, symbols_in, transform
 from fiscids_sysid.exact.functions import BESSEL
-from fiscids_sysid.exact.parsing import NAME, parse, power
+from fiscids_sysid.exact.parsing import NAME, parse
 from fiscids_sysid.exact.regularity import Box, check_centre, check_domain, middle, propose, show_point
 
 
@@ -61,7 +61,7 @@ def read_formula(
     named = None if variables is None else read_symbols(variables)
     values = read_parameters(parameters)
     outputs = read_expressions(expression, [*(named or ()), *map(sp.Symbol, values)])
-    outputs = assign(outputs, values, named or ())
+    outputs = substitute(outputs, match_parameters(outputs, values, named or ()))
     found = {symbol.name: symbol for symbol in symbols_in(outputs)}
     if named is None:
         named = tuple(found[name] for name in sorted(found, key=_natural_order)) or (sp.Symbol("x"),)
@@ -164,19 +164,21 @@ def _read_number(value: Any, role: str) -> sp.Expr:
     return found[0]
 
 
-def assign(outputs: Sequence[sp.Expr], values: Mapping[str, sp.Expr], reserved: Sequence[sp.Symbol]) -> list[sp.Expr]:
-    """Put numbers in the place of parameters, which are the symbols that are not `reserved`."""
+def match_parameters(
+    outputs: Sequence[sp.Expr], values: Mapping[str, sp.Expr], reserved: Sequence[sp.Symbol]
+) -> dict[sp.Symbol, sp.Expr]:
+    """Return the values by symbol, checked for use in the outputs. Any symbol not `reserved` is a parameter."""
     names = {symbol.name for symbol in reserved}
     free = {symbol.name: symbol for symbol in symbols_in(outputs) if symbol.name not in names}
     if unknown := sorted(values.keys() - free.keys()):
         raise InputError(
             f"{', '.join(unknown)} is not a parameter here. The parameters are: {', '.join(sorted(free)) or 'none'}."
         )
-    numbers_ = {free[name]: value for name, value in values.items()}
+    matched = {free[name]: value for name, value in values.items()}
     for part in parts(outputs):
-        if part.is_Pow and not symbols_in([part.exp]).isdisjoint(numbers_):
-            power(sp.Dummy(), *substitute([part.exp], numbers_))
-    return substitute(outputs, numbers_)
+        if part.is_Pow and not symbols_in([part.exp]).isdisjoint(matched):
+            limits.check_power(*substitute([part.exp], matched))
+    return matched
 
 
 def _by_variable(value: Mapping[Any, Any], variables: Sequence[sp.Symbol], role: str) -> dict[str, Any]:

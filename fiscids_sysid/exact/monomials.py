@@ -88,9 +88,18 @@ class MonomialProblem:
     def _node(self, states: tuple[Monomial, ...], unmet: Collection[Monomial]) -> Node:
         return Node(states, unmet, (len(unmet), sum(map(self.degree, unmet)), sum(map(self.degree, states))))
 
-    def root(self) -> Node:
-        products = _products(self.outputs)
-        return self._node(self.outputs, {need for state in self.outputs for need in self.needs(state) - products})
+    def start(self, elements: Sequence[Laurent] = ()) -> Node:
+        states = tuple(
+            dict.fromkeys([*self.outputs, *(monomial for element in elements for monomial in element.terms)])
+        )
+        return self._node(states, set().union(*map(self.needs, states)) - _products(states))
+
+    def accepts(self, elements: Sequence[Laurent]) -> bool:
+        """Whether these are the states of a solution by monomials."""
+        if any(len(element) > 1 for element in elements):
+            return False
+        node = self.start(elements)
+        return not node.unmet and len(node.states) == len(elements)
 
     def branches(self, node: Node, room: int, seen: set[Hashable]) -> Iterator[Node]:
         products = _products(node.states)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
+from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import substitute
 from fiscids_sysid.exact.identities import is_zero
 from fiscids_sysid.exact.laurent import Laurent
-from fiscids_sysid.exact.limits import TooLargeError
 from fiscids_sysid.exact.rewriting import rewritings
 from fiscids_sysid.exact.system import Origin, System
 from fiscids_sysid.exact.tower import Tower
@@ -23,7 +23,7 @@ def _vanish_as_written(system: System, expressions: Sequence[sp.Expr]) -> bool:
     try:
         tower = Tower(system, expressions)
         return all(is_zero(tower, element) for element in tower.elements)
-    except TooLargeError:
+    except InputError:
         return False
 
 
@@ -55,7 +55,7 @@ def _rates_agree(source: System, lift_and_field: Sequence[sp.Expr], n_states: in
             is_zero(tower, tower.rate(state) - Laurent.sum(ray * next(field) for ray in tower.rays))
             for state in tower.elements[:n_states]
         )
-    except TooLargeError:
+    except InputError:
         return False
 
 
@@ -70,5 +70,5 @@ def keeps_invariants(system: System, invariants: Sequence[sp.Expr]) -> bool:
             for element in tower.elements
             for derivative in tower.gradient(element)
         )
-    except TooLargeError:
+    except InputError:
         return False

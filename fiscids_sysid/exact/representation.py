@@ -3,7 +3,7 @@
 import numbers
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ from fiscids_sysid.exact.expressions import fresh_symbols, substitute, symbols_i
 from fiscids_sysid.exact.fewest import TIME_BUDGET, Search, fewest_states
 from fiscids_sysid.exact.formula import (
     Formula,
-    assign,
     check_inside,
+    match_parameters,
     read_centre,
     read_domain,
     read_expressions,
@@ -30,6 +30,9 @@ from fiscids_sysid.exact.regularity import Box, check_regular_start
 from fiscids_sysid.exact.system import Origin, System, column, graph
 from fiscids_sysid.exact.verification import Verification
 from fiscids_sysid.model import QModel
+
+# Operations come in chains, and only the last result is worth a long search.
+_OPERATION_BUDGET = 0.25
 
 
 class AutonomousFlow(NamedTuple):
@@ -53,7 +56,7 @@ class Representation(System):
     centre: tuple[sp.Expr, ...] = None  # type: ignore[assignment]
     _: KW_ONLY
     domain: Box | None = None
-    search: Search | None = None
+    search: Search | None = field(default=None, compare=False)
     origin: Origin | None = None
 
     # NumPy's scalars must leave `2.0 * rep` to us.
@@ -131,9 +134,9 @@ class Representation(System):
     def autonomous(self) -> AutonomousFlow:
         """Return the flow form, in which ξ is a further state ζ with ζ̇ = 0."""
         zeta = fresh_symbols(len(self.variables), [*self.states, *self.variables, *self.parameters], "zeta")
-        field = column([*(self.F * column(zeta)), *[sp.S.Zero] * len(zeta)])
+        rates = column([*(self.F * column(zeta)), *[sp.S.Zero] * len(zeta)])
         start = column([*self.z0, *(x - c for x, c in zip(self.variables, self.centre, strict=True))])
-        return AutonomousFlow((*self.states, *zeta), field, start, self.h)
+        return AutonomousFlow((*self.states, *zeta), rates, start, self.h)
 
     def verify(self, reference: Any = None, solution: Any = None) -> Verification:
         """Check that the flow ends at its formula, certificate or source, or else at `reference`.
@@ -161,11 +164,8 @@ class Representation(System):
 
     def subs(self, parameters: Mapping[Any, Any]) -> "Representation":
         """Return the representation with numbers in the place of these parameters."""
-        named = read_parameters(parameters)
-        symbols = sorted({*self.parameters, *self._root.parameters}, key=str)
-        values = dict(zip(symbols, assign(symbols, named, ()), strict=True))
         root = self._root
-        assign([*root.F, *root.h, *root.z0, *root.centre, *symbols], named, ())
+        values = match_parameters([*root.F, *root.h, *root.z0, *root.centre], read_parameters(parameters), root.states)
         root = _checked(verification.with_values(root, values), self.domain)
         if self.origin is None:
             return wrap(root, None, self.domain)
@@ -273,6 +273,10 @@ def _checked(system: System, domain: Box | None) -> System:
     if system.is_graph:
         Formula(tuple(system.h), system.variables, system.centre, domain)
     else:
+        if clash := set(system.variables) & symbols_in([*system.F, *system.h, *system.z0]):
+            raise InputError(
+                f"{clash.pop()} is a variable of one representation and a parameter of another. Rename one."
+            )
         limits.Inspector().check([*system.F, *system.h, *system.z0])
         check_regular_start([*system.F, *system.h], system.states, list(system.z0))
     return system
@@ -304,7 +308,7 @@ def _operands(values: Sequence[Any]) -> tuple[list[System], dict[sp.Symbol, tupl
 
 def _result(system: System, sides: dict[sp.Symbol, tuple[float, float]]) -> Representation:
     domain = tuple(sides[x] for x in system.variables) if all(x in sides for x in system.variables) else None
-    return _smallest(_checked(system, domain), domain)
+    return _smallest(_checked(system, domain), domain, _OPERATION_BUDGET)
 
 
 def _apply(values: Sequence[Any], outputs: Callable[..., Sequence[sp.Expr]]) -> Representation:

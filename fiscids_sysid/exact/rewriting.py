@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
+from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import parts, transform, written_size
+from fiscids_sysid.exact.limits import Inspector
 
 _MAX_SIZE = 400
 _MAX_EXPANDED_TERMS = 120
@@ -37,9 +39,18 @@ def rewritings(expressions: Sequence[sp.Expr]) -> Iterator[list[sp.Expr]]:
         rewritten = seen[0]
         for step in steps:
             rewritten = step(rewritten)
-        if rewritten not in seen:
+        if rewritten not in seen and _is_supported(rewritten):
             seen.append(rewritten)
             yield rewritten
+
+
+def _is_supported(expressions: list[sp.Expr]) -> bool:
+    """SymPy simplifies as it rebuilds, and may bring in what the formula lacked: √((x + 1)²) is |x + 1|."""
+    try:
+        Inspector().check(expressions)
+    except InputError:
+        return False
+    return True
 
 
 def _quotients(expressions: list[sp.Expr]) -> list[sp.Expr]:

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from fiscids_sysid.exact.beam import Node
-from fiscids_sysid.exact.fingerprints import PRIME, Fingerprints, Values, annihilator, dependences, outside
+from fiscids_sysid.exact.fingerprints import PRIME, Extender, Fingerprints, Values, annihilator, dependences, outside
 from fiscids_sysid.exact.laurent import ONE, Laurent, Monomial, exponents, generator
 from fiscids_sysid.exact.monomials import MonomialProblem
 from fiscids_sysid.exact.tower import Tower
@@ -54,8 +54,7 @@ class SpanProblem:
         basis = self.basis(states)[:, :count]
         return (self.rays[:, None, :count] * (basis[first] * basis[second] % PRIME) % PRIME).reshape(-1, count)
 
-    def node(self, states: Sequence[Laurent]) -> Node:
-        weights = annihilator(self.products(states))
+    def _node(self, states: Sequence[Laurent], weights: Values) -> Node:
         unmet = {}
         for state in states:
             terms, rows = self._rate(state)
@@ -75,18 +74,24 @@ class SpanProblem:
         weights = annihilator(self.basis(states))
         return [element for element in elements if not outside(weights, self.values(element))]
 
-    def root(self) -> Node:
-        return self.node(self.independent([self.tidy(element) for element in self.tower.elements]))
+    def start(self, elements: Sequence[Laurent] = ()) -> Node:
+        states = self.independent([*map(self.tidy, self.tower.elements), *elements])
+        return self._node(states, annihilator(self.products(states)))
 
     def branches(self, node: Node, room: int, seen: set[Hashable]) -> Iterator[Node]:
+        n_new = self.tower.n * (len(node.states) + 2)
+        products = Extender(self.products(node.states, spare=n_new + 1), n_new)
+        rays = self.rays[:, None, : products.n_points]
         for candidate in dict.fromkeys(map(self.tidy, self._candidates(node))):
             if not 0 < len(candidate) <= _MAX_TERMS:
                 continue
             states = (*node.states, candidate)
-            span = annihilator(self.basis(states))
+            basis = self.basis(states)[:, : products.n_points]
+            span = annihilator(basis)
             if len(span) == len(states) + 2 and span.tobytes() not in seen:
                 seen.add(span.tobytes())
-                yield self.node(states)
+                new = rays * (basis * basis[-1] % PRIME) % PRIME
+                yield self._node(states, products.annihilator(new.reshape(n_new, -1)))
 
     def elements(self, node: Node) -> Sequence[Laurent]:
         return node.states
@@ -151,17 +156,6 @@ class SpanProblem:
                     for divisor in (0, *divisors):
                         if self.monomials.is_regular(moved - divisor):
                             yield Laurent.term(moved - divisor)
-
-    def shrink(self, states: Sequence[Laurent]) -> Iterator[Sequence[Laurent] | None]:
-        """Yield ever smaller solutions made by dropping one state of a solution, and None between steps."""
-        outputs = self.root().states
-        states = self.independent([*outputs, *states])
-        for state in reversed(states[len(outputs) :]):
-            rest = [other for other in states if other != state]
-            if len(rest) <= self.max_states and not self.node(rest).unmet:
-                states = rest
-                yield states
-            yield None
 
 
 @cache
