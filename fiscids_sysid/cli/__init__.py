@@ -4,12 +4,15 @@ A command imports the numerical stack inside its function, so that `fiscids --he
 """
 
 import functools
+import io
+import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from fiscids_sysid.cli.terminal import messages, say
 from fiscids_sysid.errors import EscapeError, InputError
@@ -47,6 +50,30 @@ def _program(
     """Nonlinear system identification with quadratic flows. Start with `fiscids demo`."""
 
 
+def _placeholder(argument: Any) -> str:
+    return str(argument.metavar or argument.name.upper())
+
+
+class _Sectioned(TyperCommand):
+    """Lists a command's options under their `rich_help_panel` headings, in plain text."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [*(_placeholder(p) for p in self.get_params(ctx) if p.param_type_name == "argument"), "[OPTIONS]"]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if parameter.param_type_name == "argument":
+                sections.setdefault("Arguments", []).append(
+                    (_placeholder(parameter), getattr(parameter, "help", None) or "")
+                )
+            elif record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "rich_help_panel", None) or "Options", []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
 def _explained(command: Callable[..., None]) -> Callable[..., None]:
     """Make a user's mistake end in one message and exit status 2."""
 
@@ -67,11 +94,14 @@ def _explained(command: Callable[..., None]) -> Callable[..., None]:
 
 for _name in COMMANDS:
     if find_spec(f"{__name__}.{_name}"):
-        app.command(_name, context_settings=_TAKES_A_FORMULA if _name in ("exact", "contains") else None)(
-            _explained(import_module(f"{__name__}.{_name}").command)
-        )
+        app.command(
+            _name, cls=_Sectioned, context_settings=_TAKES_A_FORMULA if _name in ("exact", "contains") else None
+        )(_explained(import_module(f"{__name__}.{_name}").command))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `fiscids` on `arguments` (by default the process's), and exit with its status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console in a legacy code page has no τ or →, which must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(args=arguments, prog_name="fiscids")

@@ -1,11 +1,14 @@
-"""What the commands write to standard error: progress, notes and warnings."""
+"""What the commands write: results to standard output; progress, notes and warnings to standard error."""
 
+import json
 import logging
+import math
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 # C0 and C1 controls but tab and newline: a column's name must not move the cursor or set the terminal's title.
 _CONTROLS = {code: f"\\x{code:02x}" for code in [*range(32), *range(127, 160)] if code not in (9, 10)}
@@ -22,42 +25,65 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def show(text: str) -> None:
+    """Write a result to standard output."""
+    print(printable(text), flush=True)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(document: dict[str, Any]) -> None:
+    """Write a result to standard output as strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(_finite(document), indent=1, default=lambda number: number.item()), flush=True)
+
+
+_remarks: dict[str, None] = {}
+
+
+def _remark(line: str) -> None:
+    if line not in _remarks:
+        _remarks[line] = None
+        say(line)
+
+
+def note(text: str) -> None:
+    """Say once what was assumed or left out."""
+    _remark(f"note: {text}")
+
+
+def warn(text: object, *_: object, **__: object) -> None:
+    """Say once what may make a result wrong."""
+    _remark(f"warning: {text}")
+
+
+def remarks() -> list[str]:
+    """Return the notes and warnings of the running command."""
+    return list(_remarks)
+
+
 class _Relay(logging.Handler):
-    """Shows each distinct message once, and keeps them for the report."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.seen: list[str] = []
-
-    def show(self, text: object, *_: object, **__: object) -> None:
-        if str(text) not in self.seen:
-            self.seen.append(str(text))
-            say(f"warning: {text}")
-
     def emit(self, record: logging.LogRecord) -> None:
-        self.show(record.getMessage())
-
-
-_relay = _Relay()
+        warn(record.getMessage())
 
 
 @contextmanager
 def messages() -> Iterator[None]:
     """Show the library's warnings and logged warnings as plain lines, without their place in the source."""
-    logger = logging.getLogger("fiscids_sysid")
-    _relay.seen = []
-    logger.addHandler(_relay)
+    logger, relay = logging.getLogger("fiscids_sysid"), _Relay(logging.WARNING)
+    _remarks.clear()
+    logger.addHandler(relay)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _relay.show
+            warnings.showwarning = warn
             yield
     finally:
-        logger.removeHandler(_relay)
-
-
-def warnings_so_far() -> tuple[str, ...]:
-    """Return the warnings that the running command has shown."""
-    return tuple(_relay.seen)
+        logger.removeHandler(relay)
 
 
 @contextmanager

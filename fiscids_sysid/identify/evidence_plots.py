@@ -21,7 +21,7 @@ def _legend(ax: Any) -> None:
 
 
 def _extremes(values: Array, points: int | None) -> Any:
-    """Return which rows to draw: all, or the lowest and highest of each of `points`/2 runs, so that no spike is lost."""
+    """Return which rows to draw: all, or the lowest and highest of each of `points`/2 runs, which keeps spikes."""
     if points is None or len(values) <= points:
         return np.arange(len(values))
     width = -(-len(values) // (points // 2))
@@ -75,9 +75,10 @@ def draw_scatter(ax: Any, measured: Array, scores: Scores, k: int, points: int |
     _keep_in_view(ax, measured[:, k], scores.predicted[:, k])
 
 
-def label(ax: Any, x: str | None = None, y: str | None = None, *, legend: bool = False) -> None:
+def label(ax: Any, x: str | None = None, y: str | None = None, *, title: str = "", legend: bool = False) -> None:
     """Name the axes with text that is drawn as written."""
     ax.set(xlabel=literal(x or ""), ylabel=literal(y or ""))
+    ax.set_title(literal(title), loc="left", fontsize="medium")
     if legend:
         _legend(ax)
 
@@ -102,9 +103,8 @@ def plot_tests(tests: Sequence[CorrelationTest], ax: Any = None) -> list[Any]:
     axes = panels(ax, len(tests))
     for one, test in zip(axes, tests, strict=True):
         draw_test(one, test)
-        label(one, "lag" if one is axes[-1] else None, "correlation")
         title = f"{test.task} residual of {test.output} with {'itself' if test.input is None else test.input}"
-        one.set_title(literal(title), loc="left", fontsize="medium")
+        label(one, "lag" if one is axes[-1] else None, "correlation", title=title)
     return axes
 
 

@@ -31,7 +31,7 @@ def facts(estimator: Any) -> list[tuple[str, str]]:
     model: QModel = estimator.model_
     structure, ridge = getattr(estimator, "structure_", None), getattr(estimator, "ridge_", None)
     kind = [f"Q_{model.n_states}", *([structure] if isinstance(structure, str) else [])]
-    count = np.count_nonzero(model.coefficients)
+    count = int(np.count_nonzero(model.coefficients))
     kind.append(f"{count:,} coefficient{'s' * (count != 1)} in F")
     if isinstance(ridge, float):
         kind.append(f"ridge {ridge:.2g}")

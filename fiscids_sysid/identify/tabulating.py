@@ -11,7 +11,9 @@ def number(value: float, digits: int = 4) -> str:
     """Return a score to a few digits. "n/a" stands for one that has no meaning."""
     if math.isnan(value):
         return "n/a"
-    return f"{value:,.0f}" if 10**digits / 10 <= abs(value) < 1e7 else f"{value:#.{digits}g}" if value else "0"
+    if not value or 10**digits / 10 <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
 def percent(value: float, decimals: int = 1) -> str:

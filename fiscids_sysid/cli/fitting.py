@@ -1,0 +1,210 @@
+"""What `fit` and `demo` do with their rows: fit, refit, save, score and tell."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import typer
+
+from fiscids_sysid.cli.splitting import Part, Split, describe
+from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
+from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.identify import QNARX, QRegressor
+from fiscids_sysid.identify.evidence import Evaluation, checked_warm_up, evaluate, evaluate_static, usual_warm_up
+from fiscids_sysid.identify.summary import facts
+from fiscids_sysid.identify.tabulating import text_table
+
+_SEARCH_SHARE = 0.85  # of the time budget and of the progress bar, where a refit follows
+_INTERRUPTED = 130  # 128 + SIGINT, so that a script does not go on as if the search had finished
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Where the results go, and the command that makes them again."""
+
+    command: str
+    save: str | None
+    report: str | None
+    as_json: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """`scored` saw only the training rows. `kept` is the same, or its refit on the held-out rows too."""
+
+    scored: Any
+    kept: Any
+    interrupted: bool
+    seconds: float
+
+
+def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
+    """Fit an estimator with these settings, and deliver the model, its scores and its report."""
+    if not split.static:
+        for records in [split.records, *([test.record] for test in split.tests)]:
+            checked_warm_up(warm_up, [part for record in records for part in record.stretches()], 0)
+    outcome = _fit(split, settings)
+    # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
+    failure = _save(outcome.kept, delivery.save)
+    saved = None if failure else delivery.save
+    evaluations = _evaluate(outcome.scored, split, warm_up)
+    rows = _provenance(split, outcome)
+    if delivery.as_json:
+        show_json(_document(split, outcome, evaluations) | {"saved": saved, "command": delivery.command})
+    else:
+        closing = [("Saved", saved)] if saved else []
+        show(text_table(facts(outcome.scored) + rows + closing, labels=2))
+        for title, evaluation in evaluations.items():
+            show(f"\n{title}\n{evaluation}")
+    if delivery.report:
+        from fiscids_sysid.report import Background, write_report
+
+        background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.kept.model_)
+        write_report(delivery.report, outcome.scored, evaluations, background)
+        say(f"The report is in {delivery.report}.")
+    if failure:
+        raise failure
+    if outcome.interrupted:
+        raise typer.Exit(_INTERRUPTED)
+
+
+def _signals(parts: Sequence[Part], split: Split) -> tuple[Any, Any]:
+    """Return what `fit` takes, under the first record's names: a frame an experiment, or whole rows in one frame."""
+    first = split.records[0]
+    u = [pd.DataFrame(part.record.u[part.at], columns=list(first.input_names)) for part in parts]
+    y = [pd.DataFrame(part.record.y[part.at], columns=list(first.output_names)) for part in parts]
+    if split.static:
+        x, z = pd.concat(u, ignore_index=True), pd.concat(y, ignore_index=True)
+        whole = x.notna().all(axis=1) & z.notna().all(axis=1)
+        return x[whole], z[whole].squeeze(axis="columns")
+    outputs = [frame.squeeze(axis="columns") for frame in y]
+    if len(parts) == 1:
+        return (u[0] if first.input_names else None), outputs[0]
+    return (u if first.input_names else None), outputs
+
+
+def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
+    began, budget, share = time.monotonic(), settings.get("time_budget"), _SEARCH_SHARE if split.held_out else 1.0
+    settings = settings | ({} if budget is None else {"time_budget": share * budget})
+    sample_time = next((record.sample_time for record in split.records if record.sample_time), None)
+    scored: Any = QRegressor(**settings) if split.static else QNARX(**settings, sample_time=sample_time)
+    with progress_bar() as progress:
+        try:
+            scored.fit(*_signals(split.training, split), progress=lambda done, text: progress(share * done, text))
+        except InputError as error:
+            if split.held_out and any(word in str(error) for word in (" rows", "constant")):
+                raise InputError(
+                    f"{error} The fit had {describe(split.training)}; --hold-out 0 gives it all."
+                ) from None
+            raise
+        kept, interrupted = scored, scored.result_.status == "interrupted"
+        if split.held_out and not interrupted:
+            try:
+                progress(share, "refitting on all rows")
+                kept = scored.refit(*_signals([Part.all_of(record) for record in split.records], split))
+                interrupted = kept.result_.status == "interrupted"
+            except KeyboardInterrupt:
+                interrupted = True
+            except (InputError, EscapeError) as error:
+                warn(f"the refit on all rows failed, so the model of the first fit is kept: {error}")
+    if interrupted:
+        warn("the fit was interrupted. The best model so far is kept.")
+    return _Outcome(scored, kept, interrupted, time.monotonic() - began)
+
+
+def _save(estimator: Any, path: str | None) -> InputError | None:
+    """Save the model, or return why that failed after trying the folder for temporary files."""
+    if path is None:
+        return None
+    model = getattr(estimator, "predictor_", estimator.model_)
+    try:
+        model.save(path)
+    except InputError as error:
+        folder = None
+        try:
+            folder = Path(tempfile.mkdtemp(prefix="fiscids-"))
+            model.save(folder / "model.json")
+        except (InputError, OSError):
+            if folder is not None:
+                folder.rmdir()
+            return error
+        return InputError(f"{error} The new model is in {folder / 'model.json'}.")
+    return None
+
+
+def _evaluate(estimator: Any, split: Split, warm_up: int | None) -> dict[str, Evaluation]:
+    """Return the evaluations by their titles."""
+    if split.tests:
+        groups = {f"Scores on the test, {test}{_other_columns(test, split)}": [test] for test in split.tests}
+    elif split.held_out:
+        groups = {f"Scores on held-out data, {describe(split.held_out)}": list(split.held_out)}
+    else:
+        groups = {f"Scores on the fitted data, not held out, {describe(split.training)}": list(split.training)}
+    if split.static:
+        linear = _least_squares(*(np.asarray(signal) for signal in _signals(split.training, split)))
+        return {title: evaluate_static(estimator, *_signals(parts, split), linear) for title, parts in groups.items()}
+
+    max_lag = estimator.lags_.max_lag
+    if warm_up is not None and warm_up < max_lag:
+        note(f"The model looks {max_lag} rows back, so the warm-up is {max_lag} rows, not {warm_up}.")
+        warm_up = max_lag
+    if split.held_out:
+        # The warm-up is taken from the rows before, so that every held-out row is scored.
+        warm_up = warm_up or usual_warm_up([part for record in split.records for part in record.stretches()], max_lag)
+        longer = [Part(p.record, np.arange(max(0, p.at[0] - warm_up), len(p.record))) for p in split.held_out]
+        groups = dict.fromkeys(groups, longer)
+    return {title: evaluate(estimator, *_signals(parts, split), warm_up) for title, parts in groups.items()}
+
+
+def _other_columns(test: Part, split: Split) -> str:
+    ours, theirs = ((*record.input_names, *record.output_names) for record in (split.records[0], test.record))
+    return "" if ours == theirs else f" ({', '.join(theirs)})"
+
+
+def _least_squares(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+    slope = np.linalg.lstsq((x - centre) / spread, y - y.mean(axis=0), rcond=None)[0]
+    return lambda rows: y.mean(axis=0) + (rows - centre) / spread @ slope
+
+
+def _kept_rows(split: Split, outcome: _Outcome) -> str:
+    return describe(split.training if outcome.kept is outcome.scored else [*map(Part.all_of, split.records)])
+
+
+def _provenance(split: Split, outcome: _Outcome) -> list[tuple[str, str]]:
+    if outcome.kept is outcome.scored:
+        return [("Fitted on", describe(split.training))]
+    return [
+        ("Fitted on", f"{describe(split.training)}, for the scores"),
+        ("Refitted on", f"{_kept_rows(split, outcome)}, for the final model"),
+    ]
+
+
+def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation]) -> dict[str, Any]:
+    first, result = split.records[0], outcome.scored.result_
+    model = {"n_states": outcome.kept.model_.n_states, "inputs": first.input_names, "outputs": first.output_names}
+    if not split.static:
+        lags = outcome.kept.lags_
+        model |= {"y_lags": lags.y, "u_lags": lags.u, "sample_time": outcome.kept.predictor_.sample_time}
+    candidates = getattr(outcome.scored, "candidates_", None)
+    return {
+        **model,
+        "static": split.static,
+        "status": "interrupted" if outcome.interrupted else result.status,
+        "backend": result.backend,
+        "iterations": result.iterations,
+        "seconds": outcome.seconds,
+        "max_defect": result.max_defect,
+        "integration_error": result.integration_error,
+        "scored_model_fitted_on": describe(split.training),
+        "final_model_fitted_on": _kept_rows(split, outcome),
+        "scores": [{"title": title, **evaluation.to_dict()} for title, evaluation in evaluations.items()],
+        "candidates": [] if candidates is None else json.loads(candidates.table.to_json(orient="records")),
+        "remarks": remarks(),
+    }

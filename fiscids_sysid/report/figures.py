@@ -1,0 +1,177 @@
+"""The report's figures, as inline SVG: each once for a wide screen and once for a narrow one."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from fiscids_sysid.identify import evidence_plots as plots
+from fiscids_sysid.identify.evaluation import Evaluation
+from fiscids_sysid.identify.scores import CorrelationTest
+from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arrays import Array
+
+_WIDE, _NARROW = 11.5, 4.7  # inches, at 72 of the page's pixels each
+_DETAIL_ROWS = 200
+_INK, _RULE = "#3d4750", "#c9d0d6"
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "fiscids",
+    "font.size": 12,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": _RULE,
+    "axes.labelcolor": _INK,
+    "axes.titlelocation": "left",
+    "axes.titlesize": "medium",
+    "axes.formatter.limits": (-3, 6),
+    "text.color": _INK,
+    "xtick.color": _RULE,
+    "ytick.color": _RULE,
+    "xtick.labelcolor": _INK,
+    "ytick.labelcolor": _INK,
+}
+
+
+def shorten(text: str, width: int) -> str:
+    """Return printable text of at most `width` characters."""
+    text = text if len(text) <= width else text[: width - 1] + "…"
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _svg(figure: Figure, kind: str) -> str:
+    buffer = io.StringIO()
+    figure.savefig(
+        buffer, format="svg", transparent=True, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    )
+    body = buffer.getvalue().partition("</defs>")[2]
+
+    def tidy(tag: re.Match[str]) -> str:
+        # A tenth of a pixel is enough. Several figures share the page, so only the ids that are referred to stay.
+        text = re.sub(r"(\.\d)\d{3,}", r"\1", tag[0]) if tag[0].startswith(("<path", "<use")) else tag[0]
+        return re.sub(r"\s+", " ", re.sub(r"""^<g id="[^"]*"|font-family:[^;"]*;?""", _without, text))
+
+    width, height = 72 * figure.get_size_inches()
+    return f'<svg class="{kind}" viewBox="0 0 {width:.0f} {height:.0f}">{re.sub(r"<[^>]*>", tidy, body)}'
+
+
+def _without(found: re.Match[str]) -> str:
+    return "<g" if found[0].startswith("<g") else ""
+
+
+def _render(draw: Callable[[Figure, bool], float]) -> Markup:
+    """Return both forms of a figure. `draw` fills it, told whether it is the wide one, and returns its height."""
+    forms = []
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        for kind, width in [("wide", _WIDE), ("narrow", _NARROW)]:
+            figure = Figure(layout="constrained")
+            figure.set_size_inches(width, draw(figure, kind == "wide"))
+            forms.append(_svg(figure, kind))
+    return Markup("".join(forms))
+
+
+def _grid(figure: Figure, count: int, columns: int) -> list[Any]:
+    columns = min(columns, count)
+    return [figure.add_subplot(-(-count // columns), columns, k + 1) for k in range(count)]
+
+
+def _worst_rows(evaluation: Evaluation, k: int) -> slice:
+    """Return the rows around the free run's largest error."""
+    error = np.abs(evaluation.measured[:, k] - evaluation.free_run.predicted[:, k])
+    first = max(0, min(int(np.nanargmax(error)) - _DETAIL_ROWS // 2, len(error) - _DETAIL_ROWS))
+    return slice(first, first + _DETAIL_ROWS)
+
+
+def simulation(evaluation: Evaluation, k: int, name: str) -> Markup:
+    """Draw one output's free run, its error, and the place of its largest error."""
+    time, measured, scores = evaluation.time, evaluation.measured, evaluation.free_run
+    along = "time (s)" if evaluation.sample_time else "sample"
+    detailed = len(time) > 2 * _DETAIL_ROWS
+
+    def draw(figure: Figure, wide: bool) -> float:
+        layout = [["run"], ["error"]] if not detailed else [["run", "detail"], ["error", "detail"]]
+        layout = layout if wide or not detailed else [["run"], ["error"], ["detail"]]
+        heights, widths = [2, 1, 1.8][: len(layout)], [2, 1][: len(layout[0])]
+        axes = figure.subplot_mosaic(layout, height_ratios=heights, width_ratios=widths)  # type: ignore[arg-type]
+        points = 1200 if wide else 500
+        plots.draw_signals(axes["run"], time, measured, scores, k, slice(None), points)
+        plots.draw_errors(axes["error"], time, measured, scores, k, points)
+        axes["error"].sharex(axes["run"])
+        axes["run"].tick_params(labelbottom=False)
+        axes["run"].set_xlim(time[0], time[-1])
+        plots.label(axes["run"], None, shorten(name, 24), legend=True)
+        plots.label(axes["error"], along, "error")
+        if detailed:
+            rows = _worst_rows(evaluation, k)
+            axes["run"].axvspan(time[rows][0], time[rows][-1], color="#eef1f4", zorder=0)
+            plots.draw_signals(axes["detail"], time, measured, scores, k, rows, None)
+            plots.label(axes["detail"], along)
+            axes["detail"].set_title("Around the largest error")
+        for ax in axes.values():
+            ax.locator_params(nbins=4 if not wide or ax is axes.get("detail") else 8, axis="x")
+        return 4.4 if len(layout) == 2 else 6.6
+
+    return _render(draw)
+
+
+def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
+    """Draw one static output against its measurements, and its errors."""
+    (scores,) = evaluation.scores.values()
+    measured, name = evaluation.measured, shorten(name, 28)
+
+    def draw(figure: Figure, wide: bool) -> float:
+        left, right = _grid(figure, 2, 2 if wide else 1)
+        plots.draw_scatter(left, measured, scores, k, 250)
+        plots.label(left, f"measured {name}", "predicted", legend=True)
+        errors = (measured - scores.predicted)[evaluation.scored, k]
+        right.stairs(*np.histogram(errors, bins=min(40, 2 + len(errors) // 5)), fill=True, color=plots.MODEL)
+        right.locator_params(nbins=5)
+        plots.label(right, "the model's error", "rows")
+        return 4 if wide else 6.5
+
+    return _render(draw)
+
+
+def correlations(tests: Sequence[CorrelationTest]) -> Markup:
+    """Draw residual tests side by side."""
+
+    def draw(figure: Figure, wide: bool) -> float:
+        columns = 1 if not wide else 2 if len(tests) == 4 else 3
+        for ax, test in zip(_grid(figure, len(tests), columns), tests, strict=True):
+            plots.draw_test(ax, test)
+            other = "itself" if test.input is None else shorten(test.input, 14)
+            plots.label(ax, "lag", title=f"{test.task} error with {other}")
+        return 2.1 * -(-len(tests) // columns)
+
+    return _render(draw)
+
+
+def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
+    """Draw the first outputs along τ."""
+
+    def draw(figure: Figure, wide: bool) -> float:
+        columns = 2 if wide else 1
+        for k, ax in enumerate(_grid(figure, len(names), columns)):
+            plots.draw_flow(ax, model, X, k)
+            plots.label(ax, "τ", shorten(names[k], 24))
+        return 3 * -(-len(names) // columns)
+
+    return _render(draw)
+
+
+def candidates(found: Any) -> Markup:
+    """Draw the search, as its own `plot` does."""
+
+    def draw(figure: Figure, wide: bool) -> float:
+        found.plot(ax=figure.add_subplot())
+        return 3.8
+
+    return _render(draw)

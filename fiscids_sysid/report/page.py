@@ -1,0 +1,174 @@
+"""Gathering what the report shows, and writing its page."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.files import write_atomically
+from fiscids_sysid.identify.evaluation import FREE_RUN, STATIC, Evaluation
+from fiscids_sysid.identify.summary import facts
+from fiscids_sysid.identify.tabulating import number, percent
+from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.predictor import stretches
+from fiscids_sysid.report import equations, figures
+
+# Together with the points in a curve and the numbers in the equations, these keep any page under 3 MB.
+_MOST_PLOTS = 8
+_MOST_TESTS = 6
+_MOST_ROWS = 100
+_MOST_CHARACTERS = 600
+_MOST_EVALUATIONS = 8
+_FLOWS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """What a report says that the estimator does not know."""
+
+    #: Further rows of the opening table, as (label, text).
+    facts: Sequence[tuple[str, str]] = ()
+    #: Warnings and notes.
+    remarks: Sequence[str] = ()
+    #: The command that makes the fit again.
+    command: str | None = None
+    #: The signals' units, by name.
+    units: Mapping[str, str] = field(default_factory=dict)
+    #: The model whose equations are shown, where it was refitted after it was scored.
+    final_model: QModel | None = None
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    estimator: Any,
+    evaluations: Evaluation | Mapping[str, Evaluation],
+    background: Background | None = None,
+) -> None:
+    """Write a fitted estimator's report, atomically. `evaluations` is one `Evaluation`, or several by their titles."""
+    titled = {"Scores": evaluations} if isinstance(evaluations, Evaluation) else dict(evaluations)
+    if not titled or not all(isinstance(evaluation, Evaluation) for evaluation in titled.values()):
+        raise InputError("a report needs an evaluation, such as narx.evaluate(u, y), or a dict of them by title.")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["brief"] = lambda text, width=_MOST_CHARACTERS: figures.shorten(str(text), width)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    write_atomically(path, template.render(_content(estimator, titled, background or Background())))
+
+
+def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Background) -> dict[str, Any]:
+    first = next(iter(evaluations.values()))
+    model = background.final_model or estimator.model_
+    names = [
+        f"{name} ({unit})" if (unit := background.units.get(name)) and unit not in name[-len(unit) - 1 :] else name
+        for name in first.output_names
+    ]
+    shown = list(evaluations.items())[:_MOST_EVALUATIONS]
+    plotted = names[: _MOST_PLOTS // len(shown)]
+    (_, signals), *described = facts(estimator)
+    candidates = getattr(estimator, "candidates_", None)
+    searched = candidates is not None and len(candidates.table) > 1
+    return {
+        "signals": signals,
+        "facts": [*described, *background.facts],
+        "headlines": [_headline(first, k, background.units) for k in range(min(len(names), 4))],
+        "first_title": shown[0][0],
+        "remarks": list(background.remarks),
+        "most_rows": _MOST_ROWS,
+        "sections": [_section(title, evaluation, plotted) for title, evaluation in shown],
+        "sections_left_out": len(evaluations) - len(shown),
+        "outputs_left_out": len(names) - len(plotted),
+        "static": STATIC in first.scores,
+        "level": f"{100 * first.level:g}%",
+        "residuals": _residuals(first, plotted),
+        "candidates": {"figure": figures.candidates(candidates), "cells": _cells(candidates.table)}
+        if searched
+        else None,
+        "flow": figures.flows(model, _some_regressors(estimator, first), names[:4]),
+        "model": model,
+        "refitted": model is not estimator.model_,
+        "regressors": _regressors(estimator, model, first),
+        "outputs": [(equations.symbol("ŷ", k), name) for k, name in enumerate(names)],
+        "groups": equations.groups(model),
+        "digits": equations.DIGITS,
+        "command": background.command,
+        "version": version("fiscids-sysid"),
+    }
+
+
+def _headline(evaluation: Evaluation, k: int, units: Mapping[str, str]) -> dict[str, str]:
+    name, scores = evaluation.output_names[k], evaluation.scores.get(FREE_RUN) or evaluation.scores[STATIC]
+    rmse, linear = scores.rmse[k], np.nan if scores.baseline is None else scores.baseline.rmse[k]
+    versus = ""
+    if 0 < linear < np.inf and rmse < np.inf:
+        versus = f"{number(rmse / linear, 2)} times the linear model's"
+    return {
+        "name": name,
+        "fit": percent(scores.fit_percent[k]) if rmse < np.inf else "escaped",
+        "rmse": f"{number(rmse)} {units.get(name, '')}".strip(),
+        "versus": versus,
+    }
+
+
+def _section(title: str, evaluation: Evaluation, names: list[str]) -> dict[str, Any]:
+    draw = figures.scatter if STATIC in evaluation.scores else figures.simulation
+    return {
+        "title": title,
+        "cells": evaluation._cells(),
+        "remarks": evaluation._remarks(),
+        "figures": [(name, draw(evaluation, k, name)) for k, name in enumerate(names)],
+    }
+
+
+def _residuals(evaluation: Evaluation, names: list[str]) -> list[dict[str, Any]]:
+    """Return a figure an output. With many inputs it shows the ones that come nearest to failing."""
+    found = []
+    for name in evaluation.output_names[: len(names)]:
+        chosen = []
+        for task in evaluation.scores:
+            tests = [test for test in evaluation.tests if (test.output, test.task) == (name, task)]
+            tests.sort(key=lambda test: (test.input is not None, -abs(test.peak[1]) / test.band))
+            chosen += tests[: _MOST_TESTS // 2]
+        if chosen:
+            found.append({"name": name, "figure": figures.correlations(chosen)})
+    return found
+
+
+def _some_regressors(estimator: Any, evaluation: Evaluation) -> Array:
+    """Return the regressors of rows that are spread evenly over the first output's range."""
+    u, y = evaluation.inputs, evaluation.measured
+    if STATIC in evaluation.scores:
+        x, level = u[evaluation.scored], y[evaluation.scored, 0]
+    else:
+        longest = max(stretches(u, y), key=lambda part: part.stop - part.start)
+        rows = slice(longest.start, min(longest.stop, longest.start + 20_000))
+        x, level = estimator.lags_.regressors(u[rows], y[rows]), y[rows, 0][estimator.lags_.max_lag :]
+    return x[np.unique([np.abs(level - target).argmin() for target in np.linspace(level.min(), level.max(), _FLOWS)])]
+
+
+def _regressors(estimator: Any, model: QModel, evaluation: Evaluation) -> list[list[str]]:
+    static = STATIC in evaluation.scores
+    names = evaluation.input_names if static else estimator.lags_.names(evaluation.input_names, evaluation.output_names)
+    rows = [[equations.symbol("δ", k), name, equations.decimal(model.centre[k])] for k, name in enumerate(names)]
+    if model.fitted_range is None:
+        return [["", "regressor", "centre"], *rows]
+    ranges = [list(map(equations.decimal, ends)) for ends in model.fitted_range.T]
+    return [["", "regressor", "centre", "fitted from", "to"], *(a + b for a, b in zip(rows, ranges, strict=True))]
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    def text(cell: object) -> str:
+        if isinstance(cell, bool | np.bool_):
+            return "yes" if cell else ""
+        return "" if pd.isna(cell) is True else f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+
+    header = [str(name).replace("_", " ") for name in table.columns]
+    return [header, *([text(cell) for cell in row] for row in table.itertuples(index=False))]
