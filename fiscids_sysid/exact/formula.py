@@ -126,7 +126,7 @@ def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = ()) -> lis
     def exact(part: sp.Expr) -> sp.Expr:
         if part.is_Symbol:
             return by_name.setdefault(part.name, part)
-        if part.is_Float and not (part == 0 or 1e-300 < abs(float(part)) < 1e300):
+        if part.is_Float and not (part.is_zero or 1e-300 < abs(float(part)) < 1e300):
             raise InputError(f"the number {part} is too large or too small: the limit is 1e±{limits.MAX_DIGITS}.")
         return sp.Rational(repr(float(part))) if part.is_Float else part
 
