@@ -124,7 +124,7 @@ def table_from_arrays(arrays: Mapping[str, np.ndarray], unread: list[str], sourc
 
 def _fields(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return the arrays with each record array split into its fields."""
-    result = {}
+    result: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         if array.dtype.names:
             result |= _fields({f"{name}.{field}" if name else field: array[field] for field in array.dtype.names})

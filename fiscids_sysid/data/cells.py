@@ -99,3 +99,8 @@ def kind_of(cell: str, markers: frozenset[str] = MARKERS) -> Kind:
 def is_comment(cell: str) -> bool:
     """Tell whether a line that starts with this cell is a comment. #N/A is not one."""
     return cell.startswith(("#", "%", "//")) and not is_marker(cell)
+
+
+def is_worded(text: str) -> bool:
+    """Tell words from text of digits and signs alone, which is data in a wrong spelling."""
+    return bool(re.search(r"[^\W\d_]{2}|^\D+$", text))

@@ -42,9 +42,9 @@ class Column:
         self._grouped = ""
 
     @property
-    def has_decimal_points(self) -> bool:
-        """Whether any further cell that reads as a plain float can be taken as one."""
-        return "." in self.marks
+    def is_whole(self) -> bool:
+        """Whether there have been cells, and none with a mark or with text."""
+        return bool(self._size) and not (self.marks or self._texts or any(self._either.values()))
 
     def add_floats(self, values: np.ndarray) -> None:
         self._blocks.append(values)
@@ -52,7 +52,7 @@ class Column:
 
     def add(self, cells: Sequence[str]) -> None:
         values = self._at_once(cells)
-        if values is None:
+        if values is None and ":" not in cells[0]:
             values = self._at_once(["nan" if cell.strip().lower() in self._markers else cell for cell in cells])
         self.add_floats(self._one_by_one(cells) if values is None else values)
 

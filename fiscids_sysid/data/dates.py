@@ -93,7 +93,7 @@ def _parse_parts(cells: pd.Series, order: str | None, subject: str) -> Times:
         bare = re.fullmatch(r"\d+:\d\d", first)
         advice = f"Times in {subject}, such as {shown(first)}, are read as hours and minutes. "
         return Times(clock, advice + "If they are minutes and seconds, pass --date-format %M:%S." if bare else "")
-    days, note, doubt = _read_days(list(distinct), np.count_nonzero(codes >= 0), order, subject)
+    days, note, doubt = _read_days(list(distinct), int((codes >= 0).sum()), order, subject)
     values = pd.Series(np.append(days, np.datetime64("NaT"))[codes].astype("datetime64[us]"), index=cells.index) + clock
     return Times(values.dt.tz_localize("UTC") if zoned else values, note, doubt)
 

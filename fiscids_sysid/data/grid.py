@@ -1,12 +1,13 @@
 """Building a table from the rows of a text file or a sheet, block by block."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from fiscids_sysid.data.cells import VALUES, Kind, is_comment, kind_of, markers_with, trim
+from fiscids_sysid.data.cells import VALUES, Kind, is_comment, is_worded, kind_of, markers_with, trim
 from fiscids_sysid.data.column import Column
 from fiscids_sysid.data.layout import Layout, Row, filled
 from fiscids_sysid.data.options import WHITESPACE, ReadOptions, check_shape
@@ -97,7 +98,7 @@ class Grid:
             if len(cells) > width:
                 self._remark(_EXTRA, row.line)
         elif len(cells) > width or (self.delimiter == WHITESPACE and len(cells) < width):
-            if not self._has_values(cells) and kind_of(cells[0], self._markers) is Kind.TEXT:
+            if not self._has_values(cells) and kind_of(cells[0], self._markers) is Kind.TEXT and is_worded(cells[0]):
                 return [" ".join(cells)] + [""] * (width - 1)
             if not self._only_text_differs(cells):
                 raise InputError(self._ragged(row.line, len(cells)))
@@ -128,10 +129,11 @@ class Grid:
     def _without_footer(self, rows: list[Row]) -> list[Row]:
         end = len(rows)
         footer: list[int] = []
+        labels = Counter(trim(row.cells[0]) for row in rows[-2 * _LONGEST_FOOTER :] if row.cells)
         while end and len(footer) < _LONGEST_FOOTER:
             cells = filled(rows[end - 1].cells)
             if cells and not is_comment(cells[0]):
-                if not self._is_footer(cells, is_last=not footer):
+                if not self._is_footer(cells, labels, is_last=not footer):
                     break
                 footer.insert(0, rows[end - 1].line)
             end -= 1
@@ -139,9 +141,12 @@ class Grid:
             self._remarks[_FOOTER] = footer
         return rows[:end]
 
-    def _is_footer(self, cells: list[str], *, is_last: bool) -> bool:
+    def _is_footer(self, cells: list[str], labels: Counter[str], *, is_last: bool) -> bool:
         label = next(filter(None, cells))
-        if _SUMMARY.fullmatch(label) or (label.endswith(":") and self.layout.kinds[0] in VALUES):
+        # A word that labels other rows too is a setting such as "max", not a summary.
+        if (_SUMMARY.fullmatch(label) and labels[label] < 2) or (
+            label.endswith(":") and self.layout.kinds[0] in VALUES
+        ):
             return True
         pairs = zip(cells, self.layout.kinds, strict=False)
         texts = [cell for cell, own in pairs if own in VALUES and kind_of(cell, self._markers) is Kind.TEXT]
@@ -150,9 +155,8 @@ class Grid:
             return bool(texts) or (is_last and len(cells) < len(self.columns) and not self._only_text_differs(cells))
         if self._has_values(cells):
             return False
-        # Text of digits and signs alone is data in another spelling, not a footer.
         texts = texts or [cell for cell in cells if kind_of(cell, self._markers) is Kind.TEXT and len(cells) == 1]
-        return any(re.search(r"[^\W\d_]{2}|^\D+$", text) for text in texts)
+        return any(map(is_worded, texts))
 
     def table(self, guessed_encoding: str | None = None) -> Table:
         """Return what was gathered."""

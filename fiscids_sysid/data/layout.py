@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from fiscids_sysid.data.cells import VALUES, Kind, is_comment, kind_of, markers_with, read_number, trim
+from fiscids_sysid.data.cells import VALUES, Kind, is_comment, is_worded, kind_of, markers_with, read_number, trim
 from fiscids_sysid.data.options import WHITESPACE, ReadOptions, check_shape
 from fiscids_sysid.data.table import counted, shown
 from fiscids_sysid.errors import InputError
@@ -23,6 +23,8 @@ _SYMBOL = (
 )
 _FACTOR = rf"{_SYMBOL}(?:\^?-?[1-4]|[²³])?"
 _UNIT = re.compile(rf"[(\[{{].*[)\]}}]|[-=]+|(?:in )?(?:t(?=/))?(?:{_FACTOR})?(?:[/*·. ]{_FACTOR}){{0,3}}")
+_BRACKETED = r"\(.*?\)|\[.*?\]"
+_SURE_NAME = re.compile(r"[ikpqtuvxyzIPQTUXYZ]\d?|(?i:time.*)")
 _COUNTER_NAME = re.compile(r"[ktni#]|no\.?|nr\.?|time.*|ind.*|idx|sample.*|step.*|row.*", re.IGNORECASE)
 _WHOLE = re.compile(r"[+-]?\d+")
 
@@ -63,7 +65,8 @@ class _Body:
     def __init__(self, rows: list[Row], source: str, options: ReadOptions) -> None:
         self.markers = markers_with(options.missing)
         shapes: dict[tuple[int, ...], list[tuple[Row, list[Kind]]]] = defaultdict(list)
-        for row in [row for row in rows if not is_comment(row.cells[0])][-100:] or rows[-100:]:
+        most = 100 if rows and len(rows[-1].cells) < 500 else 10
+        for row in [row for row in rows if not is_comment(row.cells[0])][-most:] or rows[-most:]:
             check_shape(source, 1, len(row.cells))
             kinds = [kind_of(cell, self.markers) for cell in row.cells]
             shapes[len(kinds), *(at for at, kind in enumerate(kinds) if kind is Kind.TEXT)].append((row, kinds))
@@ -174,10 +177,11 @@ def _names(row: Row, body: _Body, delimiter: str | None) -> list[str]:
         names = names if names[0] or delimiter != WHITESPACE else names[1:]
     if delimiter == "\t" and len(names) < body.width == len(" ".join(names).split()) and len(row.cells) < body.fields:
         names = " ".join(names).split()
-    if delimiter == WHITESPACE and len(names) > body.width:
-        # Names have spaces in them: either wider gaps set them apart, or what follows a space is a unit.
+    if delimiter == WHITESPACE and len(names) != body.width:
+        # Names may have spaces in them: wider gaps or commas set them apart, or what is in brackets is a unit.
         text = row.text.strip().lstrip("#%/ ")
-        splits = re.split(r"\s{2,}|\t", text), re.findall(r"\S+(?: (?:\(.*?\)|\[.*?\]))?", text), text.split(",")
+        words = rf"{_BRACKETED}|\S+(?: (?:{_BRACKETED}))?"
+        splits = re.split(r"\s{2,}|\t", text), re.findall(words, text), re.split(r"[,;]", text)
         names = next((filled(split) for split in splits if len(split) == body.width), names)
     return [name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name for name in names]
 
@@ -187,7 +191,9 @@ def _is_units(names: list[str], body: _Body) -> bool:
     units = [cell for cell in cells if len(cell) < 40 and _UNIT.fullmatch(cell)]
     if any(kind_of(cell) in VALUES for cell in cells):
         return len(units) == len(cells) and set(cells) != {"1"} and any(kind_of(cell) is Kind.TEXT for cell in cells)
-    return 2 * len(units) >= len(cells) > 0
+    if any(map(_SURE_NAME.fullmatch, cells)):
+        return False
+    return 2 * len(units) >= len(cells) > 0 or any(len(unit) > 1 for unit in units) or cells[:1] == ["s"]
 
 
 def _likeliest_header(above: list[Row], body: _Body, delimiter: str | None) -> Row | None:
@@ -206,12 +212,18 @@ def _likeliest_header(above: list[Row], body: _Body, delimiter: str | None) -> R
             fits = len(names) >= body.width and 2 * kinds.count(Kind.EMPTY) <= body.width
         setting = any(name.endswith((":", "=")) or ": " in name for name in names)
         if fits and not (numbers and (comment or setting)):
-            units = _is_units(names, body)
+            units = _is_units(names, body) or _is_one_word(row, body)
             worded = not numbers or _counts_up(numbers)
             ranked.append(((True, worded, not units, not setting, not comment, -row.line if units else row.line), row))
         elif delimiter != WHITESPACE and not (comment or numbers or setting) and sum(map(bool, names)) > 1:
             ranked.append(((False, True, True, True, True, row.line), row))
     return max(ranked, key=lambda pair: pair[0])[1] if ranked else None
+
+
+def _is_one_word(row: Row, body: _Body) -> bool:
+    """Tell whether a row has the same cell in every column of numbers, as a logger's "Offline" would be."""
+    cells = [cell for cell, kind in zip(row.cells, body.kinds, strict=False) if kind is Kind.NUMBER]
+    return len(cells) > 1 and len(set(cells)) == 1 and bool(cells[0])
 
 
 def _counts_up(numbers: list[str]) -> bool:
@@ -223,8 +235,12 @@ def _data_line(sure: Row, above: list[Row], units: Row | None, header: Row | Non
     for row in above:
         if row is units or is_comment(row.cells[0]) or (not header and len(row.cells) < body.width):
             continue
+        texts = [cell for cell in row.cells if kind_of(cell, body.markers) is Kind.TEXT]
         own, foreign = body.fit(row)
-        if own or not (foreign or any(kind_of(cell, body.markers) is Kind.TEXT for cell in row.cells)):
+        if own or not (foreign or texts):
+            return row.line
+        garbled = (texts and not any(map(is_worded, texts))) or _is_one_word(row, body)
+        if header and garbled and not _is_units(row.cells, body):
             return row.line
     return sure.line
 

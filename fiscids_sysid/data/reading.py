@@ -9,7 +9,7 @@ import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import IO
 
@@ -67,7 +67,9 @@ def load_table(source: Source | pd.DataFrame, options: ReadOptions | None = None
         )
     name = "standard input" if str(source) == "-" else os.fspath(source)
     with python_spelling(), _open(source, name) as stream:
-        return _read(stream, name, options or ReadOptions())
+        options = options or ReadOptions()
+        table = _read(stream, name, options)
+        return table if table.lines is None else _upright(table, options)
 
 
 @contextmanager
@@ -146,19 +148,37 @@ def _read(stream: IO[bytes], name: str, options: ReadOptions) -> Table:
         ) from error
 
 
-def _read_archive(stream: IO[bytes], name: str, options: ReadOptions) -> Table:
+def _read_archive(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
     with zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
         if any(member.endswith(".npy") for member in members):
-            return read_npz(archive, name, options)
+            return read_npz(archive, source, options)
         if "xl/workbook.xml" not in members:
             spreadsheet = "content.xml" in members or "xl/workbook.bin" in members
             advice = (
                 "an .ods or .xlsb file. Save it as xlsx or CSV" if spreadsheet else "a zip archive. Unpack it first"
             )
-            raise InputError(f"{name} is {advice}.")
-        check_bytes(name, sum(member.file_size for member in archive.infolist()), " when unpacked")
-    return read_workbook(stream, name, options)
+            raise InputError(f"{source} is {advice}.")
+        check_bytes(source, sum(member.file_size for member in archive.infolist()), " when unpacked")
+    return read_workbook(stream, source, options)
+
+
+def _upright(table: Table, options: ReadOptions) -> Table:
+    """Turn a text table or sheet that has a signal in each row, if the options say so; point to one that may."""
+    frame = table.frame
+    if options.time_axis != "columns":
+        if options.time_axis is None and frame.shape[1] > max(20, 5 * len(frame)):
+            note = f"{table.source} has far more columns than rows. If each row is a signal, pass --time-axis columns."
+            return replace(table, notes=(*table.notes, note))
+        return table
+    for doubt in table.doubts.values():
+        raise InputError(doubt)
+    if list(frame) != distinct_names([""] * frame.shape[1]):
+        raise InputError(f"{table.source} seems to have a header. If each row is a signal, pass --header-line 0 too.")
+    named = all(isinstance(cell, str) for cell in frame.iloc[:, 0])
+    names = distinct_names(frame.iloc[:, 0] if named else [""] * len(frame))
+    turned = pd.DataFrame(frame.iloc[:, int(named) :].to_numpy().T, columns=names).infer_objects()
+    return Table(turned, table.source, notes=table.notes)
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:

@@ -155,13 +155,12 @@ def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subjec
     if np.mean(spans < 0) > 0.5:
         order, spans = order[::-1], -spans[::-1]
     shuffled = np.mean(spans < 0) > _MOST_GAPS
-    typical = _lower_median(
-        np.diff(distinct) if shuffled else spans[spans > 0] if (spans > 0).any() else -spans[spans < 0]
-    )
+    rises = np.diff(distinct) if shuffled or not (spans > 0).any() else spans[spans > 0]
+    typical = _lower_median(rises)
     step = step or _shortest(typical, 1e-4 * typical + np.spacing(np.abs(distinct).max()))
     bridge = BRIDGE * max(step, typical) * (1 + 1e-6)
     # Sorting across a clock that was set back would interleave two runs.
-    restarts = [] if shuffled else np.flatnonzero(spans < -BRIDGE * typical) + 1
+    restarts = np.flatnonzero((spans < -BRIDGE * typical) & ~shuffled) + 1
     stretches = []
     for run in np.split(order, restarts):
         run = run[np.argsort(seconds[run], kind="stable")]
@@ -173,12 +172,12 @@ def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subjec
             f"The usual step of {subject} is {typical:.6g} s: give --resample a longer one."
         )
     window = step if step > GAP * typical else 0.0
-    parts = []
+    parts, gap = [], np.array([[-1] + [np.nan] * (1 + values.shape[1])])
     for rows, size in zip(stretches, sizes, strict=True):
         times, grid = seconds[rows] - seconds[rows[0]], step * np.arange(size)
         signals = [_interpolate(times, signal, grid, window, bridge) for signal in values[rows].T]
         nearest = rows[np.rint(np.interp(grid, times, np.arange(len(rows)))).astype(int)]
-        parts += [np.column_stack([nearest, seconds[rows[0]] + grid, *signals]), [[-1] + [np.nan] * (1 + len(signals))]]
+        parts += [np.column_stack([nearest, seconds[rows[0]] + grid, *signals]), gap]
     whole = np.concatenate(parts[:-1])
     how = "averaging over each step" if window else "linear interpolation"
     note = f"{counted(len(seconds), 'row')} resampled to {int(sum(sizes)):,} by {how}."

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 from typing import IO
 
 import numpy as np
@@ -14,10 +14,14 @@ from fiscids_sysid.data.decoding import survey
 from fiscids_sysid.data.grid import Grid
 from fiscids_sysid.data.layout import HEAD, Row, find_layout
 from fiscids_sysid.data.options import MAX_COLUMNS, WHITESPACE, ReadOptions, check_shape
+from fiscids_sysid.data.regular import add_regular
 from fiscids_sysid.data.table import Table
 from fiscids_sysid.errors import InputError
 
 _BLOCK = 2**19
+_FEWEST_LINES = 200
+# What fills the end of a file: empty rows, a logger's unused space, the end mark of DOS.
+_PADDING = " \t\n,;\0\x1a"
 _LONGEST_LINE = 100 * MAX_COLUMNS
 _DELIMITERS = (";", "\t", "|", ",", WHITESPACE)
 _QUOTED = re.compile(r'"(?<![^\n,;\t| ]")[^"]*(?:""[^"]*)*"?')
@@ -28,10 +32,10 @@ def read_text(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
     """Read a text table in blocks, so that only its numbers are ever held whole."""
     found = survey(stream, source, options.encoding)
     with io.TextIOWrapper(stream, found.encoding, errors="replace", newline=None) as text:
-        blocks = _blocks(text, source)
-        first, is_last = next(blocks)
+        top = _read_block(text, source).lstrip("\ufeff")
         given = options.data_line or options.header_line or 0
-        head = list(islice(((number, line) for number, line in enumerate(first, 1) if trim(line)), given + HEAD))
+        lines = enumerate(top.rstrip("\0\x1a").split("\n"), 1)
+        head = list(islice(((number, line) for number, line in lines if trim(line)), given + HEAD))
         if not head:
             raise InputError(f"{source} is empty.")
         _refuse_other_formats(head, source)
@@ -40,28 +44,38 @@ def read_text(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
         check_shape(source, found.lines - layout.data_line, len(layout.names))
         grid = Grid(layout, source, delimiter, options)
         start = layout.data_line
-        for lines, last in chain([(first[start - 1 :], is_last)], blocks):
-            if last or not _add_regular(grid, lines, start, delimiter):
-                grid.add_rows(_rows(lines, start, layout.fields, delimiter, source), last=last)
-            start += len(lines)
+        for block, last in _blocks(top.split("\n", start - 1)[-1], text, source):
+            if last or not add_regular(grid, block, start, delimiter):
+                rows = _rows(block.removesuffix("\n").split("\n"), start, layout.fields, delimiter, source)
+                grid.add_rows(rows, last=last)
+            start += block.count("\n")
     return grid.table(found.encoding if found.guessed else None)
 
 
-def _blocks(text: IO[str], source: str) -> Iterator[tuple[list[str], bool]]:
-    """Yield runs of lines, and whether each is the last. A short end joins the run before it, with its footer."""
-    block = _read_block(text, source).lstrip("\ufeff")
-    while len(following := _read_block(text, source)) >= _BLOCK:
-        yield block.removesuffix("\n").split("\n"), False
-        block = following
-    # A logger's unused space, and the end mark of DOS.
-    yield (block + following).rstrip("\0\x1a").split("\n"), True
+def _blocks(block: str, text: IO[str], source: str) -> Iterator[tuple[str, bool]]:
+    """Yield `block` and the rest of `text` as runs of whole lines, and whether each is the last, with any footer."""
+    while following := _read_block(text, source):
+        if len(following) >= _BLOCK and following.strip(_PADDING):
+            yield block, False
+            block = following
+        else:
+            block += following
+    front, *tail = block.rstrip("\0\x1a").rsplit("\n", _FEWEST_LINES + block[len(block.rstrip(_PADDING)) :].count("\n"))
+    if len(tail) >= _FEWEST_LINES and not _open_quote(front):
+        yield front + "\n", False
+        yield "\n".join(tail), True
+    else:
+        yield "\n".join([front, *tail]), True
 
 
 def _read_block(text: IO[str], source: str) -> str:
     try:
         block = text.read(_BLOCK)
+        if block.count("\n") < _FEWEST_LINES:
+            # Each block costs a little for each column, so a wide table is read in larger ones.
+            block += text.read(_BLOCK * min(_FEWEST_LINES // max(block.count("\n"), 1), 8))
         rest = text.readline(_LONGEST_LINE)
-        if len(rest) == _LONGEST_LINE and rest.strip("\0"):
+        if len(line := block[block.rfind("\n") + 1 :] + rest) >= _LONGEST_LINE and line.strip("\0"):
             raise InputError(
                 f"{source} has a line of more than {_LONGEST_LINE:,} characters, which is the limit. "
                 f"Save one sample a line, in at most {MAX_COLUMNS:,} columns."
@@ -155,32 +169,6 @@ def _head_rows(head: list[tuple[int, str]], delimiter: str) -> list[Row]:
             rows.append(Row(number, cells, line))
         at += count
     return rows
-
-
-def _add_regular(grid: Grid, lines: list[str], start: int, delimiter: str) -> bool:
-    """Add a block through NumPy's parser if every line of it is a full row of data, and tell whether it was."""
-    width = len(grid.columns)
-    floats = [column.has_decimal_points for column in grid.columns] + [False] * (grid.layout.fields - width)
-    dtype = np.dtype([("", float if plain else object) for plain in floats[: grid.layout.fields]])
-    if not lines or not trim(lines[0]):
-        return False
-    try:
-        split_at = None if delimiter == WHITESPACE else delimiter
-        block = np.loadtxt(lines, dtype, comments=None, delimiter=split_at, quotechar='"', ndmin=1)
-    except ValueError:
-        return False
-    fields = [block[name] for name in dtype.names or ()]
-    columns = [field.copy() if field.dtype == float else field.tolist() for field in fields]
-    if len(block) != len(lines) or any(map(any, columns[width:])):
-        return False
-    # NumPy keeps the quotes of a cell that has a space before them.
-    if any('"' in "".join(column) for column in columns if isinstance(column, list)):
-        return False
-    if not floats[0] and any(cell in grid.suspects or cell[0] in "#%/" for cell in map(trim, columns[0])):
-        return False
-    padding = [np.full(len(lines), np.nan) for _ in range(width - len(columns))]
-    grid.add_columns(start + np.arange(len(lines)), columns + padding)
-    return True
 
 
 def _rows(lines: list[str], start: int, fields: int, delimiter: str, source: str) -> list[Row]:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import struct
 import sys
 import zipfile
 
@@ -175,6 +176,23 @@ def test_a_matlab_object_is_named_and_its_innards_are_not_read(tmp_path):
         file["log"].attrs["MATLAB_class"] = np.bytes_("timetable")
     with pytest.raises(InputError, match=r"log \(a MATLAB timetable\)"):
         read_table(tmp_path / "plant.mat")
+
+
+def test_an_object_in_a_version_5_file_is_named_and_the_arrays_beside_it_are_read(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def flags(array_class):
+        return element(6, struct.pack("<II", array_class, 0))
+
+    handle = flags(13) + element(5, struct.pack("<ii", 6, 1)) + element(1, b"") + element(6, bytes(24))
+    opaque = flags(17) + b"".join(element(1, word) for word in (b"log", b"MCOS", b"table")) + element(14, handle)
+    savemat(tmp_path / "plant.mat", {"u": U, "y": Y})
+    with (tmp_path / "plant.mat").open("ab") as stream:
+        stream.write(element(14, opaque))
+    table = read_table(tmp_path / "plant.mat")
+    assert_array_equal(table, VALUES)
+    assert "log (a MATLAB object)" in table.attrs["notes"][0]
 
 
 def test_complex_numbers_are_refused_not_cut_to_their_real_part(tmp_path):

@@ -85,6 +85,9 @@ FORMS = {
     "units": with_line(2, "s,m3/h,°C"),
     "units in brackets": with_line(2, "[s],[furlong],[-]"),
     "units in words": with_line(2, "second,Volt,Volt"),
+    "units of which few are known": with_line(2, "sec,valve%,degrees Brix"),
+    "units with spaces": "time u y\n(s) (m/s) (deg C)\n" + body(" "),
+    "commas in the header of a table with spaces": "time,u,y\n" + body(" "),
     "units with a 1": with_line(2, "s,1,kPa"),
     "title and units": "Pump test, rig 3, morning\n" + with_line(2, ",V,mm"),
     "two rows below the header": "TOA5,CR1000,1234\ntime,u,y\nTS,mV,Deg C\n,Smp,Avg\n" + body(),
@@ -111,6 +114,7 @@ def blocks(request, monkeypatch):
     """Long files take a quicker route, block by block. Small blocks send short ones that way too."""
     if request.param == "many blocks":
         monkeypatch.setattr(text, "_BLOCK", 100)
+        monkeypatch.setattr(text, "_FEWEST_LINES", 3)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -182,6 +186,7 @@ def test_units_come_from_their_row_or_from_the_name(save):
         ('Time,"Flow\n(l/s)","Level, top"', body(), ["Time", "Flow (l/s)", "Level, top"]),
         ("x-axis,1,2\nsecond,Volt,Volt", body(), ["x-axis", "1", "2"]),
         ("s,V,A", body(), ["s", "V", "A"]),
+        ("Run 3, heater, morning\nt,V,A", body(), ["t", "V", "A"]),
         ("t,error,NA", body(), ["t", "error", "NA"]),
         ("#,u,y", body(), ["#", "u", "y"]),
         (",u,u", body(), ["1", "u (column 2)", "u (column 3)"]),
@@ -219,10 +224,40 @@ def test_the_users_markers_are_missing_cells(save):
     assert_array_equal(table.iloc[-1], [7.5, np.nan, np.nan])
 
 
-def test_a_short_row_is_reported_with_its_line(save):
-    table = read_table(save(with_line(5, "0.6,1.5")))
-    assert_array_equal(table.iloc[3], [0.6, 1.5, np.nan])
-    assert "too few cells, the first at line 5" in table.attrs["notes"][0]
+def test_rows_of_one_unknown_word_at_the_top_are_data(save):
+    path = save(with_line(2, "Offline,Offline,Offline"))
+    with pytest.raises(InputError, match="'Offline' at line 2"):
+        read_record(path, "u", "y")
+
+
+def test_labels_such_as_max_do_not_make_the_last_rows_a_footer(save):
+    assert len(read_table(save("mode,y\n" + "max,1.5\nmin,2.5\n" * 3))) == 6
+
+
+def test_signals_saved_along_the_rows_are_turned_on_request(save):
+    path = save("".join(f"{name},{','.join(map(str, row))}\n" for name, row in zip(NAMES, VALUES.T, strict=True)))
+    with pytest.raises(InputError, match="--time-axis columns"):
+        read_record(path, "u", "y")
+    table = read_table(path, ReadOptions(time_axis="columns"))
+    assert list(table) == NAMES
+    assert_array_equal(table, VALUES, strict=True)
+
+
+def test_a_historians_list_of_tags_is_named_as_such(save):
+    with pytest.raises(InputError, match="value in column 'tag'"):
+        read_record(save("time,tag,value\n0,u,1.5\n0,y,2.5\n1,u,1.6\n1,y,2.6\n"), "u", "y")
+
+
+@pytest.mark.parametrize("late", ["1.000", "1,5"])
+def test_a_mark_that_first_comes_late_in_a_column_of_whole_numbers_is_weighed(save, late, blocks):
+    table = read_table(save("u;y\n" + "0,5;998\n" * 40 + f"0,5;{late}\n" + "0,5;999\n" * 40))
+    assert table["y"][40] == {"1.000": 1000, "1,5": 1.5}[late]
+
+
+def test_a_short_row_is_reported_with_its_line(save, blocks):
+    table = read_table(save(with_line(15, "0.6,1.5")))
+    assert_array_equal(table.iloc[13], [0.6, 1.5, np.nan])
+    assert "too few cells, the first at line 15" in table.attrs["notes"][0]
 
 
 def test_text_columns_stay_text_and_switches_become_numbers(save, blocks):
@@ -311,7 +346,7 @@ def test_hundreds_of_settings_above_the_header_are_skipped(save):
 
 
 def test_header_and_data_lines_can_be_given(save):
-    path = save("time,u,y\nfirst,second,third\n9,9,9\n" + body())
+    path = save("time,u,y\nleft,middle,right\n9,9,9\n" + body())
     with pytest.raises(InputError, match="--header-line 1"):
         read_record(path, "u", "y")
     table = read_table(path, ReadOptions(header_line=1, data_line=4))
@@ -328,6 +363,7 @@ def test_header_and_data_lines_can_be_given(save):
         (with_line(20, "1.5 3.5", FORMS["spaces"]), "line 20 .* spaces do not show which is missing"),
         (with_line(2, "1.5 3.5", FORMS["spaces"]), "line 2 .* spaces do not show which is missing"),
         (with_line(20, '1.5,2.5,"3.5'), "line 20 .* opens a quote"),
+        (with_line(2, "1.0E+00-2.0E+00-3.0E+00", FORMS["spaces"]), "line 2 .* 1 cell"),
         ("", "is empty"),
         ("time,u,y\n", "no rows of data"),
         ("a,b\nc,d\n", "no rows of numbers"),
