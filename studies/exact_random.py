@@ -6,7 +6,6 @@ singularity in the box [−0.5, 0.5]ⁿ, or with a value past 1e4 at a test poin
 
 import argparse
 import random
-import time
 from pathlib import Path
 
 import mpmath
@@ -69,11 +68,9 @@ def trial(seed, time_budget):
             truth = np.array([float(mpmath.re(reference(*map(mpmath.mpf, point)))) for point in points])
         if formula.free_symbols and np.abs(truth).max() < 1e4:
             break
-    start = time.process_time()
     rep = exact.from_expression(formula, variables, time_budget=time_budget)
-    seconds = time.process_time() - start
     error = np.abs(rep.to_model()(points) - truth).max() / np.abs(truth).max()
-    return rep.n_states, rep.search.finished, rep.verify().proved, error, seconds
+    return rep.n_states, rep.search.finished, rep.verify().proved, error
 
 
 def main():
@@ -82,17 +79,16 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args()
     count, budget = (15, 0.1) if options.quick else (200, 0.3)
-    states, finished, proved, errors, seconds = np.array([trial(seed, budget) for seed in range(count)]).T
+    states, finished, proved, errors = np.array([trial(seed, budget) for seed in range(count)]).T
     rows = {
         "Formulas": count,
         "Within 1e-9 of mpmath, relative to the largest value at 8 points": int((errors <= 1e-9).sum()),
         "Largest error": f"{errors.max():.1e}",
         "Median error": f"{np.median(errors):.1e}",
         "Proved symbolically": int(proved.sum()),
-        f"Searches that finished within {budget} s": int(finished.sum()),
+        f"Searches that finished within {budget} CPU seconds": int(finished.sum()),
         "Median N": f"{np.median(states):g}",
         "Largest N": int(states.max()),
-        "Longest construction (CPU s)": f"{seconds.max():.1f}",
     }
     lines = ["| Random nested formulas | |", "|---|---|", *(f"| {name} | {value} |" for name, value in rows.items())]
     options.out.mkdir(parents=True, exist_ok=True)

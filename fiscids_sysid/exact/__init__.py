@@ -2,7 +2,7 @@
 
 from fiscids_sysid.exact import gallery
 from fiscids_sysid.exact.algorithm import Construction, construct
-from fiscids_sysid.exact.certificate import Certificate
+from fiscids_sysid.exact.certificates.certificate import Certificate
 from fiscids_sysid.exact.representation import Representation, from_expression, stack, trivial
 from fiscids_sysid.exact.verification import Verification
 

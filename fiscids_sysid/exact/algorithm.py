@@ -10,8 +10,9 @@ import sympy as sp
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact import reduction
-from fiscids_sysid.exact.certificate import Certificate
-from fiscids_sysid.exact.closure import Lemma1
+from fiscids_sysid.exact.algebra.rational import polynomial_terms
+from fiscids_sysid.exact.certificates.certificate import Certificate
+from fiscids_sysid.exact.certificates.closure import Lemma1
 from fiscids_sysid.exact.expressions import fresh_symbols, substitute
 from fiscids_sysid.exact.representation import Representation, wrap
 from fiscids_sysid.exact.system import Origin, System, column, graph
@@ -47,9 +48,7 @@ class Construction:
     def bounds(self) -> Dimensions:
         """The paper's bounds, n + Π(ρ_i + 1), N_R + n and C(N_P + d_P, d_P) − 1. The first two add over outputs."""
         n, stage = len(self.rational.variables), self.polynomial
-        degree = max(
-            sum(nu) for entry in reduction.polynomial_terms([*stage.F, *stage.h], stage.states) for nu in entry
-        )
+        degree = max(sum(nu) for entry in polynomial_terms([*stage.F, *stage.h], stage.states) for nu in entry)
         return Dimensions(
             sum(n + math.prod(order + 1 for order in certificate.orders) for certificate in self.certificates),
             self.rational.n_states + n * len(self.certificates),

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact import beam
-from fiscids_sysid.exact.assembly import UnsolvedError, assemble
-from fiscids_sysid.exact.fingerprints import Fingerprints
-from fiscids_sysid.exact.laurent import Laurent
+from fiscids_sysid.exact.algebra.fingerprints import Fingerprints
+from fiscids_sysid.exact.algebra.laurent import Laurent
+from fiscids_sysid.exact.algebra.restriction import restricted
+from fiscids_sysid.exact.algebra.rewriting import rewritings
+from fiscids_sysid.exact.algebra.tower import Tower
 from fiscids_sysid.exact.limits import MAX_STATES, TooLargeError
-from fiscids_sysid.exact.monomials import MonomialProblem
-from fiscids_sysid.exact.restriction import restricted
-from fiscids_sysid.exact.rewriting import rewritings
-from fiscids_sysid.exact.spans import MAX_COLUMNS, SpanProblem
+from fiscids_sysid.exact.search import beam
+from fiscids_sysid.exact.search.assembly import UnsolvedError, assemble
+from fiscids_sysid.exact.search.monomials import MonomialProblem
+from fiscids_sysid.exact.search.spans import MAX_COLUMNS, SpanProblem
 from fiscids_sysid.exact.system import Origin, System
-from fiscids_sysid.exact.tower import Tower
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import sympy as sp
 from fiscids_sysid.drawing import panels
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.algorithm import Construction, construct
-from fiscids_sysid.exact.certificate import Certificate
-from fiscids_sysid.exact.elimination import Y
+from fiscids_sysid.exact.certificates.certificate import Certificate
+from fiscids_sysid.exact.certificates.elimination import Y
 from fiscids_sysid.exact.expressions import fresh_symbols, symbols_in
 from fiscids_sysid.exact.formula import read_expressions, read_matrix
 from fiscids_sysid.exact.representation import Representation, wrap

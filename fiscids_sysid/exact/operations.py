@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact import proof
+from fiscids_sysid.exact.algebra import proof
 from fiscids_sysid.exact.expressions import fresh_symbols, substitute
 from fiscids_sysid.exact.numeric import to_floats
 from fiscids_sysid.exact.regularity import check_regular_start, propose, show_point

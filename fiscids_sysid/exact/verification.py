@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact import proof
+from fiscids_sysid.exact.algebra import proof
+from fiscids_sysid.exact.algebra.restriction import restricted
 from fiscids_sysid.exact.expressions import substitute, symbols_in
 from fiscids_sysid.exact.numeric import Array, end_state, evaluator, to_floats
 from fiscids_sysid.exact.regularity import Box
-from fiscids_sysid.exact.restriction import restricted
 from fiscids_sysid.exact.system import Origin, System, column
 
 TOLERANCE = 1e-9
@@ -123,12 +123,12 @@ def of_invariants(
     if proof.keeps_invariants(system, invariants):
         return Verification(True, True, None, claim)
     sides = [sp.Add.make_args(invariant) for invariant in invariants]
+    owners = np.repeat(np.arange(len(sides)), [len(side) for side in sides])
     for values in _trial_parameters({*system.parameters, *symbols_in(invariants)} - set(system.states)):
         ours = with_values(system, values)
         terms = outputs_of(ours, substitute([term for side in sides for term in side], values))
-        owners = np.repeat(np.arange(len(sides)), [len(side) for side in sides])
 
-        def residuals(x: Array, terms: Values = terms, owners: Array = owners) -> Array:
+        def residuals(x: Array, terms: Values = terms) -> Array:
             found = terms(x)
             return np.bincount(owners, found) / np.maximum(np.bincount(owners, np.abs(found)), 1e-3)
 

@@ -49,6 +49,13 @@ def test_the_logarithm_of_a_symbolic_quadratic_takes_three_states():
     assert (sp.Matrix(rep.solution).diff(rep.variables[0]) - rep.F.subs(ends)).applyfunc(sp.cancel).is_zero_matrix
 
 
+def test_many_irrational_constants_do_not_stall_the_exact_solve():
+    text = "(1 + pi*x + E*x^2 + sqrt(2)*x^3 + log(3)*x^4)/(sqrt(3) + sin(1)*x + sqrt(5)*x^2 + x^4)"
+    rep = exact.from_expression(text, time_budget=0.3)
+    assert rep.verify().proved
+    assert_allclose(rep.to_model()([1.5]), float(sp.sympify(text).subs("x", 1.5)), rtol=1e-9)
+
+
 def test_outputs_share_states_and_redundant_ones_are_dropped():
     rep = exact.from_expression("[sin(x), cos(x), 2*sin(x) - cos(x) + 1, 7]")
     assert rep.n_states == 2

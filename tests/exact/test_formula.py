@@ -28,6 +28,11 @@ def test_a_domain_may_be_written_in_several_ways(domain):
     assert read_formula("x*y", domain=domain).domain == ((-1, 2), (-1, 2))
 
 
+def test_a_floating_point_zero_is_zero():
+    formula = read_formula(["x", 0.0], centre=[0.0], domain=(0.0, 1.0), parameters={})
+    assert (formula.outputs, formula.centre, formula.domain) == ((x, 0), (0,), ((0, 1),))
+
+
 def test_parameters_take_their_values():
     assert read_formula("E*x + b", parameters={"E": 2, "b": "pi"}).outputs == (2 * x + sp.pi,)
 

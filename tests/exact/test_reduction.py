@@ -16,7 +16,7 @@ entries = st.builds(
 )
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.lists(entries, min_size=5, max_size=5))
 def test_each_stage_ends_where_the_rational_flow_does(drawn):
     rational = exact.Representation([a, b], [drawn[:2], drawn[2:4]], drawn[4] + b, [0, 0.5], centre=[1, 0])

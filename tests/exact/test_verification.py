@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 import sympy as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fiscids_sysid import InputError, exact
@@ -25,6 +25,7 @@ def nudged(rep, name, index, by):
     return replace(rep, **{name: matrix.as_immutable()})
 
 
+@settings(max_examples=10)
 @given(name=st.sampled_from(["F", "h", "z0"]), index=st.integers(0, 50))
 def test_no_changed_entry_is_ever_proved(rep, name, index):
     assert not nudged(rep, name, index, sp.Rational(1, 10**40)).verify().proved

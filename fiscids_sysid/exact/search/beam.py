@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from fiscids_sysid.exact.laurent import Laurent
+from fiscids_sysid.exact.algebra.laurent import Laurent
 
 # Each solution as it is found, and None between steps so that the caller can stop.
 Steps = Iterator[Sequence[Laurent] | None]
@@ -80,11 +80,14 @@ def improve(problem: Problem, solution: Sequence[Laurent]) -> Steps:
         kept = [state for state in free if state not in dropped]
         draw.shuffle(kept)
         size = len(best)
-        limit = size - len(dropped) + 1 if untried else size + 1
-        for found in _sweep(problem, problem.start(kept), 1, lambda limit=limit: limit, set()):
-            if found is not None and len(found) <= size:
-                best = list(found)
-                yield best if len(best) < size else None
-                break
-            yield None
+        best = (yield from _repair(problem, kept, size - 1 if untried else size)) or best
+        yield best if len(best) < size else None
+
+
+def _repair(problem: Problem, kept: Sequence[Laurent], most: int) -> Generator[None, None, list[Laurent] | None]:
+    """Return the first solution of at most `most` states that a greedy sweep from `kept` finds."""
+    for found in _sweep(problem, problem.start(kept), 1, lambda: most + 1, set()):
+        if found is not None and len(found) <= most:
+            return list(found)
         yield None
+    return None

@@ -11,9 +11,12 @@ from typing import Any
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact import elimination, proof, verification
-from fiscids_sysid.exact.closure import Index, Lemma1, indices
-from fiscids_sysid.exact.elimination import Y
+from fiscids_sysid.exact import verification
+from fiscids_sysid.exact.algebra import proof
+from fiscids_sysid.exact.algebra.tower import Tower
+from fiscids_sysid.exact.certificates import elimination
+from fiscids_sysid.exact.certificates.closure import Index, Lemma1, indices
+from fiscids_sysid.exact.certificates.elimination import Y
 from fiscids_sysid.exact.expressions import brief, substitute, symbols_in
 from fiscids_sysid.exact.fewest import check_budget
 from fiscids_sysid.exact.formula import Formula, read_centre, read_domain, read_expressions, read_formula, read_symbols
@@ -21,7 +24,6 @@ from fiscids_sysid.exact.limits import MAX_STATES
 from fiscids_sysid.exact.numeric import to_floats
 from fiscids_sysid.exact.regularity import Box, check_domain, show_point
 from fiscids_sysid.exact.system import System, column, graph
-from fiscids_sysid.exact.tower import Tower
 from fiscids_sysid.exact.verification import Verification
 
 

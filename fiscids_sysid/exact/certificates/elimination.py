@@ -9,15 +9,14 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import sympy as sp
 
-from fiscids_sysid.exact import identities
-from fiscids_sysid.exact.fingerprints import PRIME, Fingerprints, dependences
-from fiscids_sysid.exact.laurent import ONE, Laurent
+from fiscids_sysid.exact.algebra import identities
+from fiscids_sysid.exact.algebra.fingerprints import PRIME, Fingerprints, Values, dependences
+from fiscids_sysid.exact.algebra.laurent import ONE, Laurent
+from fiscids_sysid.exact.algebra.tower import Tower
 from fiscids_sysid.exact.limits import TooLargeError
 from fiscids_sysid.exact.system import System
-from fiscids_sysid.exact.tower import Tower
 
 MAX_ORDER = 8
 MAX_UNKNOWNS = 900
@@ -49,10 +48,10 @@ def equations(source: System, k: int, deadline: float) -> Iterator[sp.Expr]:
     factors = [*map(tower.image, variables), *tower.elements]
     symbols = [*variables, *Y]
     n = len(variables)
-    products = {(): values(ONE)}
+    products: dict[tuple[int, ...], Values] = {(): values(ONE)}
     spent: list[tuple[int, ...]] = []
 
-    def product(monomial: tuple[int, ...]) -> np.ndarray:
+    def product(monomial: tuple[int, ...]) -> Values:
         if monomial not in products:
             products[monomial] = product(monomial[:-1]) * values(factors[monomial[-1]]) % PRIME
         return products[monomial]
@@ -90,10 +89,12 @@ def _solve(
     if weights is None:
         return None
     fractions = [sp.fraction(sp.together(weight)) for weight in (-sp.S.One, *weights)]
-    scale = -sp.lcm_list([denominator for _, denominator in fractions])
+    denominators = list(dict.fromkeys(denominator for _, denominator in fractions))
+    common = sp.lcm_list(denominators)
+    scale = {denominator: -sp.cancel(common / denominator) for denominator in denominators}
     return sp.Add(
         *(
-            sp.cancel(scale / denominator) * numerator * sp.Mul(*(symbols[i] for i in monomial))
+            scale[denominator] * numerator * sp.Mul(*(symbols[i] for i in monomial))
             for (numerator, denominator), monomial in zip(fractions, monomials, strict=True)
         )
     )

@@ -10,9 +10,9 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact import proof
+from fiscids_sysid.exact.algebra import proof
+from fiscids_sysid.exact.algebra.rational import Fractions
 from fiscids_sysid.exact.expressions import substitute
-from fiscids_sysid.exact.reduction import Fractions
 from fiscids_sysid.exact.system import Origin, System, column
 
 _MAX_STATES = 40

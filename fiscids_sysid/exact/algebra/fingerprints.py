@@ -10,8 +10,8 @@ import numpy as np
 from flint import fmpq, nmod_mat
 from numpy.typing import NDArray
 
-from fiscids_sysid.exact.laurent import Laurent, Monomial, exponents
-from fiscids_sysid.exact.tower import Tower
+from fiscids_sysid.exact.algebra.laurent import Laurent, Monomial, exponents
+from fiscids_sysid.exact.algebra.tower import Tower
 
 # PRIME = 2·_HALF + 1 with _HALF prime, so a square has roots of every degree, and a product fits in 63 bits.
 PRIME = 2147483579
@@ -103,7 +103,8 @@ class Fingerprints:
 
 
 def _echelon(matrix: Values) -> tuple[nmod_mat, int]:
-    return nmod_mat(*matrix.shape, matrix.ravel().tolist(), PRIME).rref()
+    rows, columns = matrix.shape
+    return nmod_mat(rows, columns, matrix.ravel().tolist(), PRIME).rref()
 
 
 def annihilator(functions: Values) -> Values:

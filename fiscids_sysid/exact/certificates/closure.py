@@ -7,10 +7,10 @@ from typing import Any
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.exact.elimination import Y
+from fiscids_sysid.exact.algebra.rational import Fractions
+from fiscids_sysid.exact.certificates.elimination import Y
 from fiscids_sysid.exact.expressions import substitute
 from fiscids_sysid.exact.limits import TooLargeError
-from fiscids_sysid.exact.reduction import Fractions
 from fiscids_sysid.exact.system import System, column
 
 _MAX_TERMS = 3_000

@@ -14,9 +14,9 @@ import sympy as sp
 from flint import fmpq
 
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact.algebra.laurent import MAX_EXPONENT, ONE, ZERO, Laurent, Monomial, exponents, generator
 from fiscids_sysid.exact.expressions import bessel, brief
 from fiscids_sysid.exact.functions import BESSEL, OF_RECIPROCAL, SUPPORTED
-from fiscids_sysid.exact.laurent import MAX_EXPONENT, ONE, ZERO, Laurent, Monomial, exponents, generator
 from fiscids_sysid.exact.limits import TooLargeError
 from fiscids_sysid.exact.system import System
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import sympy as sp
 
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact.algebra.identities import is_zero
+from fiscids_sysid.exact.algebra.laurent import Laurent
+from fiscids_sysid.exact.algebra.rewriting import rewritings
+from fiscids_sysid.exact.algebra.tower import Tower
 from fiscids_sysid.exact.expressions import substitute
-from fiscids_sysid.exact.identities import is_zero
-from fiscids_sysid.exact.laurent import Laurent
-from fiscids_sysid.exact.rewriting import rewritings
 from fiscids_sysid.exact.system import Origin, System
-from fiscids_sysid.exact.tower import Tower
 
 
 def vanish(system: System, expressions: Iterable[sp.Expr]) -> bool:

@@ -1,16 +1,18 @@
 """Exact arithmetic modulo a tower's relations: the zero test behind every proof, and linear solves."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import sympy as sp
-from flint import fmpq, fmpq_mat
-from sympy.polys.matrices import DomainMatrix
+from flint import fmpq, fmpq_mpoly_ctx
 
-from fiscids_sysid.exact.laurent import ONE, ZERO, Laurent, exponents, generator
+from fiscids_sysid.exact.algebra.laurent import ONE, ZERO, Laurent, exponents, generator
+from fiscids_sysid.exact.algebra.tower import Tower
 from fiscids_sysid.exact.limits import TooLargeError
-from fiscids_sysid.exact.tower import Tower
 
 _MAX_PRODUCTS = 1_000_000
+_MAX_COEFFICIENT_TERMS = 100
 
 
 def reduce(tower: Tower, elements: Sequence[Laurent], *, constants: bool = True) -> list[Laurent]:
@@ -71,39 +73,57 @@ def _equations(tower: Tower, elements: Sequence[Laurent]) -> list[list[Laurent]]
 
 
 def _solve_rows(tower: Tower, rows: list[list[Laurent]], unknowns: int) -> list[sp.Expr] | None:
+    """Solve over the rational functions of the constants. Unknowns that stay free are zero."""
     used = sorted({index for row in rows for entry in row for index in entry.generators()})
-    solution = [sp.S.Zero] * unknowns
-    if not rows:
-        return solution
-    if not used:
-        echelon, rank = fmpq_mat([[entry.terms.get(0, 0) for entry in row] for row in rows]).rref()
-        for i in range(rank):
-            pivot = next(j for j in range(unknowns + 1) if echelon[i, j])
-            if pivot == unknowns:
-                return None
-            solution[pivot] = sp.Rational(int(echelon[i, unknowns].p), int(echelon[i, unknowns].q))
-        return solution
-
-    ring = sp.QQ[tuple(sp.Dummy() for _ in used)]
+    ring = fmpq_mpoly_ctx.get(("c", max(len(used), 1)), "lex")
     matrix = []
-    for row in sorted(rows, key=lambda row: sum(map(len, row))):
-        powers = [{m: [dict(exponents(m)).get(index, 0) for index in used] for m in entry.terms} for entry in row]
-        least = [min(column) for column in zip(*(p for entry in powers for p in entry.values()), strict=True)]
+    for row in rows:
+        powers = {m: [dict(exponents(m)).get(i, 0) for i in used] or [0] for entry in row for m in entry.terms}
+        least = [min(column) for column in zip(*powers.values(), strict=True)]
+        shifted = {m: tuple(a - b for a, b in zip(power, least, strict=True)) for m, power in powers.items()}
         matrix.append(
-            [
-                ring.ring.from_dict(
-                    {
-                        tuple(a - b for a, b in zip(power[m], least, strict=True)): sp.QQ(int(c.p), int(c.q))
-                        for m, c in entry.terms.items()
-                    }
-                )
-                for entry, power in zip(row, powers, strict=True)
-            ]
+            {j: ring.from_dict({shifted[m]: c for m, c in entry.terms.items()}) for j, entry in enumerate(row) if entry}
         )
-    reduced, pivots = DomainMatrix(matrix, (len(matrix), unknowns + 1), ring).to_sparse().rref(method="GJ")
-    if unknowns in pivots:
+    pivots = _eliminate(matrix, unknowns)
+    if pivots is None:
         return None
-    meanings = {dummy: tower.generators[index].expression for dummy, index in zip(ring.symbols, used, strict=True)}
-    for i, pivot in enumerate(pivots):
-        solution[pivot] = reduced.getitem_sympy(i, unknowns).xreplace(meanings)
+
+    def expression(polynomial: Any) -> sp.Expr:
+        if len(polynomial) > _MAX_COEFFICIENT_TERMS:
+            raise TooLargeError("a coefficient has too many terms.")
+        terms = {
+            sum(int(e) * generator(i) for i, e in zip(used, power, strict=False)): c for power, c in polynomial.terms()
+        }
+        return tower.expression(Laurent(terms))
+
+    solution = [sp.S.Zero] * unknowns
+    for j, pivot in pivots.items():
+        if unknowns in pivot:
+            common = pivot[j].gcd(pivot[unknowns]) * pivot[j].leading_coefficient()
+            solution[j] = expression(pivot[unknowns] / common) / expression(pivot[j] / common)
     return solution
+
+
+def _eliminate(rows: list[dict[int, Any]], unknowns: int) -> dict[int, dict[int, Any]] | None:
+    """Return each pivot's row after Gauss-Jordan elimination without fractions, or None if there is no solution."""
+    pivots: dict[int, dict[int, Any]] = {}
+    work = 0
+    for j in range(unknowns):
+        holders = [i for i, row in enumerate(rows) if j in row]
+        if not holders:
+            continue
+        pivot = rows.pop(min(holders, key=lambda i: (len(rows[i][j]), sum(map(len, rows[i].values())))))
+        for row in (*rows, *pivots.values()):
+            if j not in row:
+                continue
+            work += len(pivot[j]) * sum(map(len, row.values())) + len(row[j]) * sum(map(len, pivot.values()))
+            if work > _MAX_PRODUCTS:
+                raise TooLargeError("the coefficients have too many terms to solve for.")
+            combined = {k: pivot[j] * row.get(k, 0) - row[j] * pivot.get(k, 0) for k in row.keys() | pivot.keys()}
+            row.clear()
+            if entries := sorted((entry for entry in combined.values() if entry), key=len):
+                common = functools.reduce(lambda a, b: a.gcd(b), entries)
+                common *= (entries[0] / common).leading_coefficient()
+                row.update({k: entry / common for k, entry in combined.items() if entry})
+        pivots[j] = pivot
+    return None if any(rows) else pivots

@@ -8,10 +8,10 @@ import math
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from functools import cache
 
-from fiscids_sysid.exact.beam import Node
-from fiscids_sysid.exact.laurent import HALF, Laurent, Monomial, exponents, generator
+from fiscids_sysid.exact.algebra.laurent import HALF, Laurent, Monomial, exponents, generator
+from fiscids_sysid.exact.algebra.tower import Tower
 from fiscids_sysid.exact.limits import MAX_STATES
-from fiscids_sysid.exact.tower import Tower
+from fiscids_sysid.exact.search.beam import Node
 
 _MAX_SPLITS = 100
 

@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 from flint import ctx
 
-from fiscids_sysid.exact import identities
+from fiscids_sysid.exact.algebra import identities
+from fiscids_sysid.exact.algebra.fingerprints import dependences
+from fiscids_sysid.exact.algebra.laurent import ONE, Laurent
 from fiscids_sysid.exact.expressions import fresh_symbols, parts, symbols_in
-from fiscids_sysid.exact.fingerprints import dependences
 from fiscids_sysid.exact.functions import enclose
-from fiscids_sysid.exact.laurent import ONE, Laurent
 from fiscids_sysid.exact.limits import PRECISION
-from fiscids_sysid.exact.spans import SpanProblem
+from fiscids_sysid.exact.search.spans import SpanProblem
 from fiscids_sysid.exact.system import System, column
 
 

@@ -10,11 +10,19 @@ from functools import cache
 
 import numpy as np
 
-from fiscids_sysid.exact.beam import Node
-from fiscids_sysid.exact.fingerprints import PRIME, Extender, Fingerprints, Values, annihilator, dependences, outside
-from fiscids_sysid.exact.laurent import ONE, Laurent, Monomial, exponents, generator
-from fiscids_sysid.exact.monomials import MonomialProblem
-from fiscids_sysid.exact.tower import Tower
+from fiscids_sysid.exact.algebra.fingerprints import (
+    PRIME,
+    Extender,
+    Fingerprints,
+    Values,
+    annihilator,
+    dependences,
+    outside,
+)
+from fiscids_sysid.exact.algebra.laurent import ONE, Laurent, Monomial, exponents, generator
+from fiscids_sysid.exact.algebra.tower import Tower
+from fiscids_sysid.exact.search.beam import Node
+from fiscids_sysid.exact.search.monomials import MonomialProblem
 
 # The most products τξ_k·z_i·z_j that one test may take, and the most terms in a state.
 MAX_COLUMNS = 420

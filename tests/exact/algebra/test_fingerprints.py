@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fiscids_sysid.exact.fingerprints import PRIME, Extender, annihilator, dependences, outside
+from fiscids_sysid.exact.algebra.fingerprints import PRIME, Extender, annihilator, dependences, outside
 
 
 def combination(draw, rows):

@@ -1,0 +1,1 @@
+"""Exact arithmetic on functions: towers of generators, their identities, and proofs."""

@@ -1,0 +1,1 @@
+"""Certificates: checking one, deriving one from a formula, and Lemma 1."""
