@@ -11,11 +11,12 @@ from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
 if TYPE_CHECKING:
     from fiscids_sysid import containment, control, exact
     from fiscids_sysid.data import read_table
-    from fiscids_sysid.identify import QNARX, QRegressor, load
+    from fiscids_sysid.identify import QNARX, Constraints, QRegressor, load
     from fiscids_sysid.model import Mask, QModel
 
 __all__ = [
     "QNARX",
+    "Constraints",
     "EscapeError",
     "GuardWarning",
     "InputError",
@@ -30,6 +31,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Constraints": "identify",
     "Mask": "model",
     "QModel": "model",
     "QNARX": "identify",

@@ -1,1 +1,22 @@
+"""Lags, scaling, starts, selection and the estimators.
 
+Names are imported on first use, so that a worker process starts without scikit-learn and pandas.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fiscids_sysid.identify.narx import QNARX, load
+    from fiscids_sysid.identify.options import Constraints
+    from fiscids_sysid.identify.regressor import QRegressor
+
+__all__ = ["QNARX", "Constraints", "QRegressor", "load"]
+
+_HOMES = {"Constraints": "options", "QNARX": "narx", "QRegressor": "regressor", "load": "narx"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -36,11 +36,15 @@ def _advance(terms: Terms, a: Array, z: Array) -> Array:
     # The series is taken in units of the last step, which keeps its high terms within floating-point range.
     unit = 1 / np.maximum(1.0, np.abs(a).max(axis=0) * 1e-6)
     live = np.flatnonzero(np.isfinite(z).all(axis=0))
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
         if not live.size:
             break
         series = np.array(terms.series(a[:, live] * unit[live], z[:, live], _ORDER))
         reach = _reach(series)
+        if step == 0:
+            # A state whose series starts past the last term looks constant. A short first step shows it.
+            hidden = (series[-4:] == 0).all(axis=0).any(axis=0) & series[_ORDER // 2 :].any(axis=(0, 1))
+            reach = np.where(hidden, np.minimum(reach, 0.1 / unit[live]), reach)
         last = reach * unit[live] >= left[live]
         reach = np.where(last, left[live] / unit[live], reach)
         end = series[-1]

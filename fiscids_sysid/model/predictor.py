@@ -39,7 +39,6 @@ class Predictor:
 
     `disturbance_ratio` weighs the model against the measurements when a simulation's start is estimated from its
     warm-up; with None the last rows are taken as they are. `baseline` is a linear model of the same regressors.
-    `flat_output` says whether a single output was given, and so is returned by `QNARX`, as a 1-D array.
     """
 
     model: QModel
@@ -50,7 +49,6 @@ class Predictor:
     disturbance_ratio: float | None = None
     bands: ErrorBands | None = None
     baseline: QModel | None = None
-    flat_output: bool = True
 
     def __post_init__(self) -> None:
         n, m, inputs = len(self.lags.pairs), len(self.lags.y), len(self.lags.u)
@@ -59,8 +57,6 @@ class Predictor:
                 raise InputError(f"the lags give {n} regressors and {m} outputs, which do not suit {model!r}.")
         if self.bands is not None and self.bands.widths.shape[2] != m:
             raise InputError(f"the bands must be sized for {m} outputs.")
-        if not isinstance(self.flat_output, bool):
-            raise InputError("flat_output must be true or false.")
         set_fields(
             self,
             input_names=checked_names(self.input_names, inputs, "input_names") or numbered("u", inputs),
@@ -138,7 +134,7 @@ class Predictor:
         signals[pad:, m:], signals[pad : pad + known, :m] = u, y_init
         signals[:pad] = signals[pad]
         if self.disturbance_ratio is not None:
-            window = signals[max(0, known - lags.max_lag - warm_up.WINDOW) : known]
+            window = signals[max(0, known - warm_up.window(lags)) : known]
             window[:, :m] = warm_up.smoothed(self.model, lags, window[:, m:], window[:, :m], self.disturbance_ratio)
         acted = self.model._runtime.simulate(signals, lags.back, pad + known)
         if self.model.guard is None:

@@ -146,9 +146,13 @@ class QModel:
         The tolerance is relative to the largest |y − h(z0)|. Where none reaches it, the most accurate one is taken.
         """
         x = self._rows(X)
-        plain = replace(self, guard=None, offset=-self.readout @ self.z0)
-        truth = plain.evaluate(x)
-        size = np.maximum(np.abs(truth).max(axis=0), np.finfo(float).tiny)
+        return self._refined(x, replace(self, guard=None).evaluate(x), tolerance)
+
+    def _refined(self, x: Array, truth: Array, tolerance: float) -> "QModel":
+        plain = replace(self, guard=None)
+        size = np.abs(truth - self.offset - self.readout @ self.z0).max(axis=0)
+        # An offset far larger than the variation rounds every result at its own size.
+        size = np.maximum(size, np.abs(truth).max(axis=0) * 2e-16 / tolerance + np.finfo(float).tiny)
         ladder = [Integrator(order, steps) for order in (2, 4, 6, 8, 12, 16) for steps in (1, 2, 3, 4, 6, 8)]
         ladder += [Integrator(16, 2**k) for k in range(4, MAX_STEPS.bit_length())]
         best, least = ladder[0], np.inf

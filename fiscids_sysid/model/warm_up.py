@@ -5,15 +5,20 @@ the disturbance to the measurement noise. A large q trusts the measurements, and
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.linalg.lapack import dpbsv
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.lags import Lags
 from fiscids_sysid.model.qmodel import QModel
 
-WINDOW = 500
+_MOST_PRODUCTS = 2_000_000
+_MOST_ROWS = 2000
 _ITERATIONS = 8
+
+
+def window(lags: Lags) -> int:
+    """Return how many of a warm-up's last rows are used."""
+    return lags.max_lag + min(_MOST_ROWS, _MOST_PRODUCTS // (len(lags.y) * (lags.n_feedback + 1) ** 2))
 
 
 def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Array:
@@ -29,11 +34,13 @@ def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Arr
     nudges = 1e-6 * np.eye(model.n_regressors)[:fed] * scale[channel, None]
     nudges = np.vstack([np.zeros(model.n_regressors), nudges, -nudges])
 
-    time = np.arange(first, rows)
-    equation = np.arange(len(time) * m).reshape(-1, m)
-    unknown = (time[:, None] - lag) * m + channel
-    where = tuple(index.ravel() for index in np.broadcast_arrays(equation[:, None, :], unknown[:, :, None]))
-    own = sparse.eye_array(equation.size, y.size, k=first * m)
+    # Equation (t, o) holds the unknown Y[t, o] and the fed-back ones. The normal matrix is a band, kept as LAPACK's.
+    time = np.arange(first, rows)[:, None, None]
+    fed_back = np.broadcast_to((time - lag) * m + channel, (len(time), m, fed))
+    columns = np.concatenate([fed_back, time * m + np.arange(m)[:, None]], axis=2).reshape(-1, fed + 1)
+    below = columns[:, :, None] - columns[:, None, :]
+    lower, bands = below >= 0, int(below.max()) + 1
+    places = (below * y.size + columns[:, None, :])[lower]
 
     estimate, best, least = y, y, np.inf
     for _ in range(_ITERATIONS):
@@ -46,7 +53,13 @@ def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Arr
         if cost < least:
             best, least = estimate, cost
         slopes = (f[:, 1 : fed + 1] - f[:, fed + 1 :]) / (2e-6 * scale)
-        jacobian = (own - sparse.coo_array((slopes.ravel(), where), shape=own.shape)) / ratio
-        normal = (sparse.eye_array(y.size) + jacobian.T @ jacobian).tocsc()
-        estimate = estimate - spsolve(normal, misfit + jacobian.T @ defect).reshape(y.shape) * scale
+        jacobian = np.hstack([-slopes.transpose(0, 2, 1).reshape(-1, fed), np.ones((len(defect), 1))]) / ratio
+        products = (jacobian[:, :, None] * jacobian[:, None, :])[lower]
+        normal = np.bincount(places, products, bands * y.size).reshape(bands, -1)
+        normal[0] += 1
+        gradient = misfit + np.bincount(columns.ravel(), (jacobian * defect[:, None]).ravel(), y.size)
+        _, step, fault = dpbsv(normal, gradient, lower=True)
+        if fault:
+            break
+        estimate = estimate - step.reshape(y.shape) * scale
     return best

@@ -1,0 +1,73 @@
+"""Keep a search's finished tasks in a folder, as JSON, so that it can resume."""
+
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.files import write_atomically
+
+logger = logging.getLogger(__name__)
+
+
+def _encoded(value: Any) -> Any:
+    if is_dataclass(value):
+        return {type(value).__name__: [_encoded(getattr(value, item.name)) for item in fields(value)]}
+    if isinstance(value, tuple):
+        return {type(value).__name__: [_encoded(item) for item in value]}
+    if isinstance(value, np.ndarray):
+        return {"array": [value.tolist(), value.dtype == bool]}
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return [_encoded(item) for item in value] if isinstance(value, list) else value
+
+
+def digest(*values: Any, arrays: Iterable[np.ndarray] = ()) -> str:
+    total = hashlib.sha256(json.dumps(_encoded(list(values))).encode())
+    for array in arrays:
+        total.update(repr(array.shape).encode() + array.tobytes())
+    return total.hexdigest()[:40]
+
+
+class Checkpoint:
+    """One file a task, named by the data, the options, the task and the release. Only `types` are rebuilt from it."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: str, types: Iterable[type]) -> None:
+        self._folder, self._identity = Path(folder), identity + version("fiscids-sysid")
+        self._builders: dict[str, Any] = {kind.__name__: kind for kind in types}
+        self._builders["tuple"] = lambda *items: items
+        self._builders["array"] = lambda values, flags: np.array(values, bool if flags else float)
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot keep a checkpoint in {folder}: {error.strerror}. Name a folder.") from None
+
+    def _path(self, task: Any) -> Path:
+        return self._folder / f"{digest(self._identity, task)}.json"
+
+    def _decoded(self, entry: dict[str, Any]) -> Any:
+        ((name, items),) = entry.items()
+        return self._builders[name](*items)
+
+    def get(self, task: Any) -> Any:
+        """Return the task's result, or None if there is none or its file is damaged."""
+        try:
+            check, text = self._path(task).read_text(encoding="utf-8").split("\n", 1)
+            return json.loads(text, object_hook=self._decoded) if check == digest(text) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def put(self, task: Any, result: Any) -> None:
+        text = json.dumps(_encoded(result))
+        try:
+            write_atomically(self._path(task), f"{digest(text)}\n{text}")
+        except InputError as error:
+            logger.warning("The search goes on without its checkpoint: %s", error)

@@ -1,0 +1,170 @@
+"""The estimators' options, checked once and kept as one value."""
+
+import numbers
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import joblib
+import numpy as np
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import Mask, QModel
+from fiscids_sysid.model.arrays import MAX_STATES, Array, floats, is_integer
+from fiscids_sysid.model.predictor import checked_positive
+from fiscids_sysid.model.structure import STRUCTURES
+from fiscids_sysid.shooting.settings import Objective, Settings
+
+Progress = Callable[[float, str], None]
+
+
+def silent(share: float, text: str) -> None:
+    """Hear progress, and show none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Bounds for `solver="ipopt"`, each a (low, high) pair that is broadcast. Use ±inf for no bound.
+
+    `coefficients` bound `QModel.coefficients` in the data's own units, as a `Mask` does. `outputs` bound the
+    predictions at the rows of `points`, or at the training rows.
+    """
+
+    coefficients: tuple[Any, Any] | None = None
+    outputs: tuple[Any, Any] | None = None
+    points: Any = None
+
+    def bounds(self, name: str, shape: tuple[int, ...]) -> Array | None:
+        if getattr(self, name) is None:
+            return None
+        try:
+            low, high = (np.broadcast_to(floats(side, name), shape) for side in getattr(self, name))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the bounds on the {name} must be (low, high), each a number or of shape {shape}."
+            ) from None
+        if not (low <= high).all():
+            raise InputError(f"a lower bound on the {name} lies above its upper bound, or is NaN. Use ±inf for none.")
+        return np.array([low, high])
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """None stands for "auto"."""
+
+    n_states: int | None = None
+    structure: str | Mask | None = None
+    solver: str = "gauss-newton"
+    centre: Array | None = None
+    ridge: float | None = None
+    robust: bool = False
+    n_starts: int | None = None
+    start: QModel | None = None
+    multiple_shooting: bool = True
+    constraints: Constraints | None = None
+    guard: bool = True
+    max_iterations: int | None = None
+    deadline: float = np.inf
+    seed: int = 0
+    n_jobs: int = 1
+
+    @property
+    def prescribed(self) -> bool:
+        """Whether the user has fixed the model's coordinates, so that no other model may stand in for it."""
+        return isinstance(self.structure, Mask) or self.start is not None or self.constraints is not None
+
+    def for_search(self) -> "Options":
+        """Return the options of a search, which leaves part of the time budget to the final fit."""
+        now = time.time()
+        return replace(self, deadline=now + 0.7 * (self.deadline - now))
+
+    def settings(self, iterations: int, tolerance: float, **more: Any) -> Settings:
+        """Return a solver's settings. The ridge follows the evidence, with `caution`, unless the user has set it."""
+        caution = more.pop("caution", 1.0)
+        return Settings(
+            Objective(self.ridge or 0.0),
+            caution=caution if self.ridge is None else None,
+            robust=self.robust,
+            iterations=min(iterations, self.max_iterations or iterations),
+            tolerance=tolerance,
+            deadline=self.deadline,
+            **more,
+        )
+
+
+def is_auto(value: object) -> bool:
+    return value is None or (isinstance(value, str) and value == "auto")
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _count(value: Any, name: str, limit: int) -> int | None:
+    if is_auto(value):
+        return None
+    if not is_integer(value) or not 1 <= value <= limit:
+        raise InputError(f"{name} must be 'auto' or a whole number from 1 to {limit:,}, not {value!r}.")
+    return int(value)
+
+
+def _seed(state: Any) -> int:
+    if isinstance(state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(state.bytes(4))
+    if state is not None and (not is_integer(state) or state < 0):
+        raise InputError(f"random_state must be a whole number of at least 0, not {state!r}.")
+    return int(state or 0)
+
+
+def _structure(given: Mapping[str, Any]) -> tuple[str | Mask | None, int | None]:
+    """Return the structure, and the N that it, the start and `n_states` agree on."""
+    structure, start = given["structure"], given["start"]
+    if isinstance(structure, np.ndarray):
+        structure = Mask(structure)
+    if not isinstance(structure, Mask):
+        structure = None if is_auto(structure) else one_of(structure, "structure", ("auto", *STRUCTURES))
+    if start is not None and not isinstance(start, QModel):
+        raise InputError(f"start must be a QModel, such as a fitted estimator's model_, not {type(start).__name__}.")
+    sizes = {
+        "n_states": _count(given["n_states"], "n_states", MAX_STATES),
+        "the mask": len(structure.z0) if isinstance(structure, Mask) else None,
+        "the start": None if start is None else start.n_states,
+    }
+    known = {name: size for name, size in sizes.items() if size is not None}
+    if len(set(known.values())) > 1:
+        told = " and ".join(f"{name} says {size}" for name, size in known.items())
+        raise InputError(f"the number of states is unclear: {told}. Make them agree, or leave n_states out.")
+    return structure, next(iter(known.values()), None)
+
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """Return the options in an estimator's parameters. The time budget starts now."""
+    structure, n_states = _structure(given)
+    ridge, jobs, constraints = given["ridge"], given["n_jobs"], given["constraints"]
+    if not is_auto(ridge) and not (isinstance(ridge, numbers.Real) and 0 <= float(ridge) < np.inf):
+        raise InputError(f"ridge must be 'auto' or a number of at least 0, not {ridge!r}.")
+    if jobs is not None and (not is_integer(jobs) or jobs == 0):
+        raise InputError(f"n_jobs must be a number of cores, or -1 for all, not {jobs!r}.")
+    solver = one_of(given["solver"], "solver", ("gauss-newton", "ipopt"))
+    if constraints is not None and not (isinstance(constraints, Constraints) and solver == "ipopt" and n_states):
+        raise InputError("constraints must be a Constraints value, and need solver='ipopt' and a given n_states.")
+    return Options(
+        n_states=n_states,
+        structure=structure,
+        solver=solver,
+        centre=None if is_auto(given["centre"]) else np.atleast_1d(floats(given["centre"], "centre")),
+        ridge=None if is_auto(ridge) else float(ridge),
+        robust=one_of(given["loss"], "loss", ("squared", "huber")) == "huber",
+        n_starts=_count(given["n_starts"], "n_starts", 10_000),
+        start=given["start"],
+        multiple_shooting=one_of(given.get("shooting", "multiple"), "shooting", ("multiple", "single")) == "multiple",
+        constraints=constraints,
+        guard=bool(given["guard"]),
+        max_iterations=_count(given["max_iterations"], "max_iterations", 10**9),
+        deadline=time.time() + (checked_positive(given["time_budget"], "time_budget") or np.inf),
+        seed=_seed(given["random_state"]),
+        n_jobs=joblib.cpu_count() + 1 + max(jobs or -1, -joblib.cpu_count()) if (jobs or -1) < 0 else int(jobs),
+    )

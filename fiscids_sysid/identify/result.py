@@ -1,0 +1,106 @@
+"""What a fit reports, and the last step of every fit: make the model's fixed steps follow its true flow."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiscids_sysid.drawing import literal, panels
+from fiscids_sysid.identify.evidence_plots import plot_fit
+from fiscids_sysid.identify.growth import Fit
+from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.kernel import kernel
+
+_CHECKED_ROWS = 300
+_INTEGRATION_SHARE = 5e-4
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """Why a fit stopped, and how well its numbers hold.
+
+    `cost_history` is that of the last solve, in scaled units; for an average, of its first member. `max_defect` is the
+    largest gap between a node and the flow that should reach it. `integration_error` is the largest difference, in the
+    outputs' units, between the model's fixed steps and its true flow, on training rows that include the outermost.
+    """
+
+    status: str
+    iterations: int
+    cost_history: Array
+    max_defect: float
+    integration_error: float
+    ridge: float
+    backend: str
+    seconds: float
+
+    @property
+    def cost(self) -> float:
+        return float(self.cost_history[-1])
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult({self.status}: {self.iterations} iterations, cost {self.cost:.6g}, largest defect "
+            f"{self.max_defect:.2g}, integration error {self.integration_error:.2g}, {self.backend}, {self.seconds:.2f} s)"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cost against the iteration."""
+        return plot_fit(self, ax)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The models that a search tried, best first. `validation` is the held-out RMSE over the outputs' spread."""
+
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self.table.to_string(max_rows=30, float_format="{:.4g}".format))
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html(max_rows=30, float_format="{:.4g}".format))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each candidate's validation error against its size, and ring the chosen ones."""
+        (ax,) = panels(ax)
+        table = self.table[np.isfinite(self.table["validation"])]
+        for structure, group in table.groupby("structure"):
+            ax.semilogy(group["parameters"], group["validation"], ".", label=literal(structure))
+        chosen = table[table["chosen"]]
+        ax.semilogy(chosen["parameters"], chosen["validation"], "ko", mfc="none", ms=10, label="chosen")
+        ax.set(xscale="log", xlabel="parameters", ylabel="validation error / output's spread")
+        ax.legend()
+        return ax
+
+
+def settled(model: QModel, x: Array, residual: float) -> tuple[QModel, float]:
+    """Return the model with the cheapest steps whose error is far below the scaled `residual`, and that error."""
+    radius = np.square((x - model.centre) @ model.scaling.T).sum(axis=1)
+    outermost = np.argpartition(radius, -min(len(x), _CHECKED_ROWS))[-_CHECKED_ROWS:]
+    x = x[np.union1d(outermost, np.arange(0, len(x), len(x) // _CHECKED_ROWS + 1))]
+    plain = replace(model, guard=None)
+    truth = plain._quietly(x)[0]
+    whole = np.isfinite(truth).all(axis=1) & ~model._quietly(x)[1]
+    if not whole.any():
+        return model, float("inf")
+    tolerance = 1e-13 if model.guard is None else max(_INTEGRATION_SHARE * residual / 4, 1e-14)
+    plain = plain._refined(x[whole], truth[whole], tolerance)
+    error = float(np.abs(plain._runtime.evaluate(x[whole])[0] - truth[whole]).max())
+    return replace(model, integrator=plain.integrator), error
+
+
+def reported(fit: Fit, stopped: str | None, integration_error: float, began: float) -> FitResult:
+    solution = fit.solution
+    return FitResult(
+        stopped or solution.status,
+        len(solution.costs) - 1,
+        np.array(solution.costs),
+        solution.max_defect,
+        integration_error,
+        solution.objective.ridge,
+        kernel(fit.family.shape, solution.integrator.order).backend,
+        time.perf_counter() - began,
+    )

@@ -1,0 +1,227 @@
+"""Choose lags, objective, structure, N, penalty and start, by the error on held-out blocks of the training rows.
+
+The search goes in rounds. Each varies the leaders of the last in one respect, so losers cost nothing more. The effort
+follows from the data's size and never from the clock, so a seeded search always picks the same model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fiscids_sysid.identify import growth, validation
+from fiscids_sysid.identify.growth import Fit
+from fiscids_sysid.identify.lag_choice import LagSpace
+from fiscids_sysid.identify.options import Progress
+from fiscids_sysid.identify.records import FREE_RUN, Aim, Records
+from fiscids_sysid.identify.resources import check_capacity, n_fields
+from fiscids_sysid.identify.trials import Recipe, Task, Trial, predictor_of, run_task
+from fiscids_sysid.identify.workers import Workers
+from fiscids_sysid.model import Lags, Predictor
+from fiscids_sysid.model.structure import Shape
+
+_NEURONS = (1, 2, 4, 6, 9, 12, 16)
+_LEAST_ROWS = 5000
+_ROWS_AN_UNKNOWN = 40
+_MOST_UNKNOWNS = 700
+_MOST_MEMBERS = 4
+_MOST_STATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A recipe at one shape, with its fit on each fold."""
+
+    recipe: Recipe
+    fits: tuple[Fit, ...]
+    folds: tuple[validation.Fold, ...]
+    score: float
+
+    @property
+    def shape(self) -> Shape:
+        return self.fits[0].family.shape
+
+    @property
+    def rank(self) -> float:
+        """The score, with a slight price on size, so that the simpler of two equals wins."""
+        return (self.score + 1e-9) * (1 + 0.002 * self.shape.n_coupled + 0.0005 * len(self.recipe.lags.pairs))
+
+
+class Plan(NamedTuple):
+    """A recipe to fit on every fold. `effort` multiplies the rows and the iterations."""
+
+    recipe: Recipe
+    shapes: tuple[Shape, ...]
+    parent: Candidate | None = None
+    effort: int = 1
+
+
+class Search:
+    def __init__(self, records: Records, space: LagSpace, objective: Aim, workers: Workers, progress: Progress) -> None:
+        self.records, self.space, self.objective, self.options = records, space, objective, records.options
+        self._workers, self._progress = workers, progress
+        self.thorough = space.open or self.options.n_states is None
+        self.folds = validation.folds(records, 15_000 if self.thorough else 5000)
+        self.candidates: list[Candidate] = []
+        self._m = records.y.shape[1]
+
+    def run(self) -> None:
+        ladder, options = self.space.ladder(), self.options
+        aims = [Aim(1), Aim(30)] if self.objective.horizon == FREE_RUN else [self.objective]
+        starts = range(options.n_starts or (1 if self.thorough or options.start is not None else 2))
+        for lags in ladder:
+            check_capacity(len(self.records.y), len(lags.pairs), self._m, self._shapes(lags)[-1], options.n_jobs)
+        plans = [
+            Plan(Recipe(lags, aim, start=k), self._shapes(lags)) for lags in ladder for aim in aims for k in starts
+        ]
+        self._round(plans, "lags" if self.space.open else "starts", 0, 0.3)
+        self._round(
+            [plan for leader in self._leaders(1 + self.thorough) for plan in self._horizons(leader)],
+            "horizons",
+            0.3,
+            0.4,
+        )
+        if self.thorough and not options.prescribed:
+            self._round(
+                [plan for leader in self._leaders(1) for plan in self._neighbours(leader)], "nearby lags", 0.4, 0.55
+            )
+            self._round(
+                [plan for leader in self._leaders(1) for plan in self._structures(leader)], "structures", 0.55, 0.7
+            )
+            self._round([self._longer(leader) for leader in self._leaders(3)], "larger models", 0.7, 0.85)
+
+    def _shapes(self, lags: Lags, structure: str | None = None, most: int = 4) -> tuple[Shape, ...]:
+        """Return the shapes to grow through: up to the user's N, or up to `most` coupled states."""
+        options, m = self.options, self._m
+        structure = structure or (options.structure if isinstance(options.structure, str) else None)
+        if options.n_states is not None:
+            return tuple(growth.shapes_up_to(structure or "full", options.n_states, m))
+        if structure in (None, "tanh"):
+            shapes = [Shape("tanh", count, m) for count in _NEURONS[1:] if count <= most]
+        else:
+            shapes = [Shape(structure, count, m * (m > 1)) for count in range(1, min(most, 4))]
+        limit = min(_MOST_UNKNOWNS, self.records.y.size / 3)
+        return tuple([shape for shape in shapes if len(lags.pairs) * n_fields(shape) <= limit] or shapes[:1])
+
+    def _regrown(self, leader: Candidate, recipe: Recipe) -> Plan:
+        structure = leader.shape.structure if leader.shape.n_coupled else None
+        return Plan(recipe, self._shapes(recipe.lags, structure, max(4, leader.shape.n_coupled)))
+
+    def _horizons(self, leader: Candidate) -> list[Plan]:
+        if self.objective.horizon != FREE_RUN or not leader.recipe.lags.n_feedback:
+            return []
+        horizons = [FREE_RUN, *[5, 300][: 1 + (len(self.records.y) > 5000)] * self.thorough]
+        return [self._regrown(leader, leader.recipe._replace(aim=Aim(h)))._replace(parent=leader) for h in horizons]
+
+    def _neighbours(self, leader: Candidate) -> list[Plan]:
+        recipe = leader.recipe
+        recipes = [recipe._replace(lags=lags) for lags in self.space.near(recipe.lags)]
+        design = self.records.design(recipe.lags)
+        differenced = all(recipe.lags.y) and len(recipe.lags.pairs) > self._m and self.options.n_states is None
+        if differenced and design.poles(design.arx(self.folds[0].thinned(20_000).training)) > 0.98:
+            recipes.append(recipe._replace(integrating=True))
+        return [self._regrown(leader, each) for each in recipes]
+
+    def _structures(self, leader: Candidate) -> list[Plan]:
+        recipe, lags, plans = leader.recipe, leader.recipe.lags, []
+        if self.options.structure is None:
+            others = ["full", "bilinear"] if self.options.n_states is None else ["lossless", "tanh"]
+            plans += [Plan(recipe, self._shapes(lags, structure)) for structure in others]
+        if self.options.ridge is None:
+            plans.append(self._regrown(leader, recipe._replace(caution=4.0)))
+        return [*plans, self._regrown(leader, recipe._replace(start=recipe.start + (self.options.n_starts or 1)))]
+
+    def _longer(self, leader: Candidate) -> Plan:
+        structure = leader.shape.structure if leader.shape.n_coupled else None
+        most = 16 if len(self.records.y) > 9000 else 9 if len(self.records.y) > 1500 else 6
+        return Plan(leader.recipe, self._shapes(leader.recipe.lags, structure, most), leader, 2)
+
+    def _eligible(self, candidate: Candidate) -> bool:
+        wanted = self.options.n_states
+        return wanted is None or (candidate.shape.n_states == wanted and candidate.shape.n_coupled > 0)
+
+    def _leaders(self, count: int) -> list[Candidate]:
+        """Return the best candidates that differ in their lags or their structure."""
+        best: dict[Any, Candidate] = {}
+        for candidate in sorted(filter(self._eligible, self.candidates), key=lambda candidate: candidate.rank):
+            if not any(fit.escaped for fit in candidate.fits):
+                best.setdefault(
+                    (candidate.recipe.lags, candidate.recipe.integrating, candidate.shape.structure), candidate
+                )
+        return list(best.values())[:count]
+
+    def _round(self, plans: list[Plan], name: str, begin: float, end: float) -> None:
+        tasks = []
+        for recipe, shapes, parent, effort in plans:
+            unknowns = len(recipe.lags.pairs) * n_fields(shapes[-1])
+            rows = max(_LEAST_ROWS * effort**2, _ROWS_AN_UNKNOWN * effort * unknowns // self._m)
+            for k, fold in enumerate(self.folds):
+                limits = (20 * effort, self.space.reach, self.objective.horizon)
+                tasks.append(Task(recipe, shapes, fold.thinned(rows), *limits, parent and parent.fits[k]))
+
+        def tick(share: float) -> None:
+            self._progress(begin + share * (end - begin), f"trying {name}")
+
+        tick(0)
+        results = self._workers.run(run_task, tasks, lambda trials: trials[-1].fit.solution.status, tick)
+        count = len(self.folds)
+        for k, plan in enumerate(plans):
+            folds = tuple(task.fold for task in tasks[k * count : (k + 1) * count])
+            trials: Sequence[Trial]
+            for trials in zip(*(result or [] for result in results[k * count : (k + 1) * count]), strict=False):
+                score = validation.overall([trial.scores for trial in trials])
+                self.candidates.append(Candidate(plan.recipe, tuple(trial.fit for trial in trials), folds, score))
+
+    def predictors(self, team: Sequence[Candidate]) -> list[Predictor]:
+        """Return the team's mean on each fold."""
+        designs = [self.records.design(each.recipe.lags, each.recipe.integrating) for each in team]
+        return [
+            predictor_of([(design, each.fits[k]) for design, each in zip(designs, team, strict=True)], fold.training)
+            for k, fold in enumerate(team[0].folds)
+        ]
+
+    def _score(self, team: Sequence[Candidate]) -> float:
+        limits = (self.space.reach, self.objective.horizon)
+        pairs = zip(self.predictors(team), self.folds, strict=True)
+        return validation.overall([validation.scores(each, self.records, fold, *limits) for each, fold in pairs])
+
+    def team(self) -> tuple[list[Candidate], float]:
+        """Return the candidates to average, added one at a time while the average validates better, and its score."""
+        ranked = sorted((each for each in self.candidates if each.score < np.inf), key=lambda candidate: candidate.rank)
+        eligible = list(filter(self._eligible, ranked))
+        linear = [each for each in ranked if not each.shape.n_coupled]
+        if linear and not self.options.prescribed and (not eligible or linear[0].score < eligible[0].score):
+            eligible.insert(0, linear[0])
+        if not eligible:
+            return [], np.inf
+        team, score = eligible[:1], eligible[0].score
+        pool = [each for each in eligible[1:] if each.recipe.integrating == team[0].recipe.integrating]
+        pool = [each for each in pool if each.score < 1.5 * score][:8]
+        while self.options.n_states is None and len(team) < _MOST_MEMBERS and not self._workers.stopped:
+            room = _MOST_STATES - sum(each.shape.n_coupled for each in team) - self._m
+            scored = [
+                (self._score([*team, each]), each) for each in pool if each not in team and each.shape.n_coupled <= room
+            ]
+            better, newcomer = min(scored, key=lambda pair: pair[0], default=(np.inf, team[0]))
+            if not better < 0.99 * score:
+                break
+            team, score = [*team, newcomer], better
+        return team, score
+
+    def table(self, team: Sequence[Candidate]) -> list[dict[str, Any]]:
+        return [
+            {
+                "lags": str(each.recipe.lags),
+                "structure": each.shape.structure if each.shape.n_coupled else "linear",
+                "n_states": each.shape.n_states,
+                "parameters": each.fits[0].family.size,
+                "horizon": each.recipe.aim.horizon,
+                "differenced": each.recipe.integrating,
+                "ridge": float(np.median([fit.solution.objective.ridge for fit in each.fits])),
+                "start": each.recipe.start,
+                "validation": each.score,
+                "chosen": each in team,
+            }
+            for each in sorted(self.candidates, key=lambda candidate: candidate.score)
+        ]

@@ -1,0 +1,137 @@
+"""Blocks of held-out rows, and a predictor's errors on them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fiscids_sysid.identify.records import FREE_RUN, Records, Span
+from fiscids_sysid.model import Predictor
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.bands import ErrorBands
+
+_WARM_UP = 30
+_MOST_HELD_OUT = 15_000
+_PIECES = 8
+_LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
+_HORIZONS = (1, 3, 12)
+# How a validation run starts: from its last warm-up rows as they are, or from an estimate that leans on the model.
+RATIOS = (None, 0.01)
+
+
+class Fold(NamedTuple):
+    training: tuple[Span, ...]
+    held_out: tuple[Span, ...]
+
+    def thinned(self, rows: int) -> "Fold":
+        """Return the fold with about `rows` training rows, in pieces spread evenly over all of them."""
+        total = sum(end - first for first, end in self.training)
+        if total <= 1.3 * rows:
+            return self
+        kept: list[Span] = []
+        for start in np.linspace(0, total - rows // _PIECES, _PIECES).astype(int).tolist():
+            passed = 0
+            for first, end in self.training:
+                a, b = max(first, first + start - passed), min(end, first + start - passed + rows // _PIECES)
+                kept += [(a, b)] * (a < b)
+                passed += end - first
+        return self._replace(training=tuple(kept))
+
+
+def folds(records: Records, most_held_out: int = _MOST_HELD_OUT) -> list[Fold]:
+    """Return four folds of a short record, two of a longer one, and one of a long one."""
+    rows = len(records.y)
+    parts = range(4) if rows <= 3000 else (1, 3) if rows <= 9000 else (3,)
+    found = []
+    for k in parts:
+        end = (k + 1) * rows // 4
+        first = max(k * rows // 4, end - most_held_out)
+        held_out = [(max(a, first), min(b, end)) for a, b in records.stretches if max(a, first) < min(b, end)]
+        found.append(Fold(tuple(span for span in [(0, first), (end, rows)] if span[0] < span[1]), tuple(held_out)))
+    return found
+
+
+def _runs(records: Records, spans: Sequence[Span], reach: int) -> list[tuple[slice, int]]:
+    """Return each span's rows with the warm-up before it, and the warm-up's length. `reach` is the longest lag."""
+    firsts, runs = [first for first, _ in records.stretches], []
+    for first, end in spans:
+        begin = max(firsts[np.searchsorted(firsts, first, "right") - 1], first - reach - _WARM_UP)
+        warm_up = max(first - begin, reach + min(_WARM_UP, (end - begin) // 8))
+        runs += [(slice(begin, end), warm_up)] * (end - begin > warm_up)
+    return runs
+
+
+def errors(
+    predictor: Predictor, records: Records, spans: Sequence[Span], reach: int, horizon: float
+) -> tuple[Array, Array]:
+    """Return the errors on the spans' rows in the outputs' units, and those rows' weights."""
+    found, weights = [np.empty((0, records.y.shape[1]))], [np.empty(0)]
+    with np.errstate(all="ignore"):
+        for rows, warm_up in _runs(records, spans, reach):
+            u, y = records.u[rows], records.y[rows]
+            if horizon == FREE_RUN:
+                predicted = predictor._free_run(u, y[:warm_up])[0]
+            else:
+                predicted = predictor._ahead(u, y, int(horizon))[0]
+            found.append(predicted[warm_up - len(y) :] - y[warm_up:])
+            weights.append(records.weights[rows][warm_up:])
+    return np.vstack(found), np.concatenate(weights)
+
+
+def size(found: tuple[Array, Array], records: Records) -> float:
+    """Return the errors' RMS over the outputs' spread: infinite for a runaway, and NaN where there are no rows."""
+    values, weights = found
+    if not weights.any():
+        return np.nan
+    with np.errstate(all="ignore"):
+        scaled = np.abs(values / records.unit)
+        if records.options.robust:
+            scaled = np.minimum(scaled, 5 * np.median(scaled, axis=0))
+        return float(np.nan_to_num(np.sqrt(weights @ np.square(scaled).mean(axis=1) / weights.sum()), nan=np.inf))
+
+
+def scores(predictor: Predictor, records: Records, fold: Fold, reach: int, horizon: float) -> tuple[float, ...]:
+    """Return the held-out error for each way of starting."""
+    starts = [replace(predictor, disturbance_ratio=ratio) for ratio in RATIOS[: 2 if horizon == FREE_RUN else 1]]
+    return tuple(size(errors(each, records, fold.held_out, reach, horizon), records) for each in starts)
+
+
+def overall(by_fold: Sequence[Sequence[float]]) -> float:
+    """Return the mean over the folds, for the better way of starting."""
+    table = np.array(by_fold)
+    table = table[~np.isnan(table).any(axis=1)]
+    return float(table.mean(axis=0).min()) if len(table) else np.inf
+
+
+def disturbance_ratio(predictor: Predictor, records: Records) -> float | None:
+    """Return the way of starting with the least error over short runs from many places in the training rows."""
+    reach = predictor.lags.max_lag
+    length = int(np.clip(len(records.y) / 10, 20, 400))
+    places = np.linspace(0, len(records.y) - 1, 10, endpoint=False).astype(int) + reach + _WARM_UP
+    spans = [
+        (at, min(at + length, end)) for first, end in records.stretches for at in places.tolist() if first <= at < end
+    ]
+
+    def error(ratio: float | None) -> float:
+        return size(errors(replace(predictor, disturbance_ratio=ratio), records, spans, reach, FREE_RUN), records)
+
+    ratios = [None, 1.0, 0.1, 0.01, 1e-3]
+    return ratios[int(np.argmin(np.nan_to_num([error(ratio) for ratio in ratios], nan=np.inf)))]
+
+
+def bands(predictors: Sequence[Predictor], records: Records, held_out: Sequence[Fold]) -> ErrorBands | None:
+    """Return the quantiles of each fold's predictor's errors on its held-out rows."""
+    widths = []
+    for horizon in (*_HORIZONS, FREE_RUN):
+        found = []
+        for predictor, fold in zip(predictors, held_out, strict=True):
+            most = 20_000 // len(held_out) // (horizon if horizon < FREE_RUN else 1) // max(1, len(fold.held_out))
+            spans = [(first, min(end, first + max(int(most), 50))) for first, end in fold.held_out]
+            found.append(errors(predictor, records, spans, predictor.lags.max_lag, horizon)[0])
+        sizes = np.abs(np.vstack(found))
+        sizes = sizes[np.isfinite(sizes).all(axis=1)]
+        if not len(sizes):
+            return None
+        widths.append(np.quantile(sizes, _LEVELS, axis=0))
+    return ErrorBands(np.array(_HORIZONS, float), _LEVELS, np.array(widths))

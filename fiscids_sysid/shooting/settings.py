@@ -1,0 +1,80 @@
+"""What a solver is told, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.field import Integrator
+from fiscids_sysid.shooting.family import Parameters
+
+CONVERGED = "converged"
+ITERATION_LIMIT = "iteration limit"
+TIME_LIMIT = "time limit"
+INTERRUPTED = "interrupted"
+ESCAPED = "escaped"
+
+
+@dataclass(frozen=True)
+class Objective:
+    """cost = Σ weight·ρ(error) + ridge·Σ penalty·parameter², in the fit's scaled units.
+
+    ρ(e) is e², or with a finite `width` δ the smooth Huber loss 2δ²(√(1 + e²/δ²) − 1).
+    """
+
+    ridge: float = 0.0
+    width: float = np.inf
+
+    def loss(self, errors: Array, weights: Array) -> float:
+        with np.errstate(all="ignore"):
+            squares = errors * errors
+            if np.isfinite(self.width):
+                squares = 2 * squares / (1 + np.sqrt(1 + squares / self.width**2))
+            total = float(np.vdot(weights, squares))
+        return total if np.isfinite(total) else np.inf
+
+    def reweighted(self, errors: Array, weights: Array) -> Array:
+        """Return the weights under which the squared error has this loss's gradient."""
+        return weights / np.sqrt(1 + (errors / self.width) ** 2) if np.isfinite(self.width) else weights
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a solver runs.
+
+    With `caution`, the ridge follows the evidence, as if that many rows made one independent sample; with `serial`,
+    that many times the errors' correlation time. With `robust`,
+    the Huber width follows the errors' median. The run ends when five iterations gain less than `tolerance`,
+    relatively. `integration` is the integration error allowed, as a share of the residual; None keeps the integrator.
+    """
+
+    objective: Objective = field(default_factory=Objective)
+    integrator: Integrator = field(default_factory=lambda: Integrator(4, 2))
+    caution: float | None = None
+    serial: bool = False
+    robust: bool = False
+    iterations: int = 100
+    tolerance: float = 1e-4
+    integration: float | None = 0.02
+    deadline: float = np.inf
+    watch: Callable[[int], None] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a solver stopped, and why. `freedom` is the effective number of parameters."""
+
+    parameters: Parameters
+    objective: Objective
+    integrator: Integrator
+    status: str
+    costs: tuple[float, ...]
+    residual: float
+    freedom: float = 0.0
+    max_defect: float = 0.0
+    starts: Array | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.costs[-1]
