@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat, ctx
 
-from fiscids_sysid.containment.rank import BALL_BITS, RankTest, rank_tests
+from fiscids_sysid.containment.rank import BALL_BITS, MOST_MONOMIALS, MOST_MONOMIALS_IN_BALLS, RankTest
 from fiscids_sysid.containment.rings import Balls, NoClaim
 from fiscids_sysid.containment.series import Germ, Series
+
+MOST_FAILURES = 24
 
 
 @dataclass(frozen=True)
@@ -23,57 +25,85 @@ class Exclusion:
     reason: str
 
 
-@dataclass(frozen=True)
 class LowerBound:
-    """The proofs that were found, weakest first, and what stopped the next one."""
+    """A search for proofs that can be resumed. `exclusions` holds those found so far, weakest first.
 
-    exclusions: tuple[Exclusion, ...]
-    obstacle: str
-    finished: bool = True
+    It adds one derivative at a time to the rank tests that passed, deepest and then smallest first. A test that fails
+    rules out all that include it, so an output with a simple equation, such as a linear one, is soon left behind.
+    """
+
+    def __init__(self, germ: Germ) -> None:
+        self.germ = germ
+        self.exclusions: list[Exclusion] = []
+        self.obstacle = "no output is proved to vary"
+        self.finished = True
+        self._results: dict[RankTest, bool] = {}
+        self._waiting: set[RankTest] = set()
+        with ctx.workprec(BALL_BITS[0]):
+            self._outputs = _independent_outputs(germ)
+            curved = _curved_directions(germ, self._outputs) if self._outputs else 0
+        if count := len(self._outputs):
+            self._record(count - 1, f"{count} outputs are affinely independent" if count > 1 else "it is not constant")
+            where = "one direction" if curved == 1 else f"{curved} independent directions"
+            self._record(count + curved - 1, f"curvature: it bends one way, with no slope, in {where}")
+            for group in [self._outputs, *([output] for output in self._outputs)]:
+                self._extend(RankTest(tuple(int(output in group) for output in range(germ.n_outputs))))
 
     @property
     def value(self) -> int:
         return self.exclusions[-1].n_states + 1 if self.exclusions else 0
 
+    def raised(self, enough: float = math.inf, deadline: float = math.inf) -> "LowerBound":
+        """Search until the bound is `enough`, no test is left, or `time.thread_time()` passes `deadline`."""
+        try:
+            while (
+                self.value < enough and self._waiting and sum(not ok for ok in self._results.values()) < MOST_FAILURES
+            ):
+                test = min(self._waiting, key=lambda each: (-each.n_states, each.n_monomials, each.counts[::-1]))
+                self._passes(test, deadline)
+                self._waiting.discard(test)
+        except TimeoutError:
+            self.obstacle, self.finished = "the time budget ran out", False
+        return self
 
-def lower_bound(germ: Germ, *, enough: float = math.inf, deadline: float = math.inf) -> LowerBound:
-    """Raise the bound until it is `enough`, no test succeeds, or `time.monotonic()` passes `deadline`."""
-    with ctx.workprec(BALL_BITS[0]):
-        outputs = _independent_outputs(germ)
-        curved = _curved_directions(germ, outputs)
-    found = []
-    if outputs:
-        reason = f"its {len(outputs)} outputs are affinely independent" if outputs[1:] else "it is not constant"
-        found.append(Exclusion(len(outputs) - 1, reason))
-    if curved:
-        where = "one direction" if curved == 1 else f"{curved} independent directions"
-        found.append(Exclusion(len(outputs) + curved - 1, f"it is level but curved one way in {where} at the centre"))
-    for n_states in itertools.count(len(outputs) + curved):
-        if n_states >= enough:
-            break
-        proof = _exclude(germ, n_states, outputs, deadline)
-        if not isinstance(proof, Exclusion):
-            return LowerBound(tuple(found), *proof)
-        found.append(proof)
-    return LowerBound(tuple(found), "")
+    def _record(self, n_states: int, reason: str) -> None:
+        if n_states >= self.value:
+            self.exclusions.append(Exclusion(n_states, reason))
+            self.obstacle = "no rank test reaches it"
 
+    def _extend(self, test: RankTest) -> None:
+        larger = (test.changed(output, +1) for output in self._outputs)
+        self._waiting |= {each for each in larger if each.n_monomials <= MOST_MONOMIALS}
 
-def _exclude(germ: Germ, n_states: int, outputs: Sequence[int], deadline: float) -> Exclusion | tuple[str, bool]:
-    """Return a proof, or else the obstacle and whether every test was run."""
-    obstacle = "the rank test does not reach this N" if outputs else "no output is proved to vary"
-    for test in rank_tests(n_states, outputs):
-        for direction in _rays(germ.n_variables, 2 if test.n_monomials > 500 else 3):
-            if time.monotonic() > deadline:
-                return "the time budget ran out", False
+    def _passes(self, test: RankTest, deadline: float) -> bool:
+        if test not in self._results:
+            if any(test.includes(other) for other, passed in self._results.items() if not passed):
+                return False
+            # The tests that a large one includes cost little beside it.
+            is_large = test.n_monomials > MOST_MONOMIALS_IN_BALLS
+            if is_large and not all(self._passes(test.changed(output, -1), deadline) for output in test.outputs):
+                return False
+            self._results[test] = self._run(test, deadline)
+            if self._results[test]:
+                self._extend(test)
+        return self._results[test]
+
+    def _run(self, test: RankTest, deadline: float) -> bool:
+        obstacle = "the rank test found no proof"
+        for direction in _rays(self.germ.n_variables, 3 if test.n_monomials <= MOST_MONOMIALS_IN_BALLS else 2):
+            if time.thread_time() > deadline:
+                raise TimeoutError
             try:
-                arithmetic = test.run(germ, direction)
+                arithmetic = test.run(self.germ, direction)
             except NoClaim as reason:
                 obstacle = f"the rank test cannot be made rigorous: {reason}"
                 break
             if arithmetic:
-                return Exclusion(n_states, _describe(test, germ, direction, arithmetic))
-            obstacle = "the rank test found no proof"
-    return obstacle, True
+                self._record(test.n_states, _describe(test, self.germ, direction, arithmetic))
+                return True
+        if test.n_states == self.value:
+            self.obstacle = obstacle
+        return False
 
 
 def _describe(test: RankTest, germ: Germ, direction: Sequence[int], arithmetic: str) -> str:
@@ -118,8 +148,6 @@ def _curved_directions(germ: Germ, outputs: Sequence[int]) -> int:
     N ≥ rank h′ + d. The bordered matrix [[H, Jᵀ], [J, 0]] has d + rank J eigenvalues of one sign.
     """
     n, series = germ.n_variables, Series(Balls(), 3)
-    if not outputs:
-        return 0
     terms = {
         (i, j): germ.along(series, [int(k in (i, j)) for k in range(n)], outputs)
         for i, j in itertools.combinations_with_replacement(range(n), 2)

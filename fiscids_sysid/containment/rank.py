@@ -6,9 +6,8 @@ where the i-th weighs d_i. So if the monomials of that weight have linearly inde
 such flow. A rank defect proves nothing.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,19 +20,25 @@ from fiscids_sysid.containment.series import Germ, Series
 MOST_MONOMIALS = 1500
 MOST_MONOMIALS_IN_BALLS = 80
 BALL_BITS = (512, 4096)
-GROUPS_OF_A_SIZE = 6
 
 
 @dataclass(frozen=True)
 class RankTest:
-    """A test that can exclude `n_states`, by the lowest `n_states + 1` derivatives of `outputs` taken in turn."""
+    """A test on the lowest `counts[i]` derivatives of output i, its value included. It can exclude `n_states`."""
 
-    n_states: int
-    outputs: tuple[int, ...]
+    counts: tuple[int, ...]
+
+    @property
+    def n_states(self) -> int:
+        return sum(self.counts) - 1
+
+    @property
+    def outputs(self) -> list[int]:
+        return [output for output, count in enumerate(self.counts) if count]
 
     @property
     def weights(self) -> list[int]:
-        return [1 + k // len(self.outputs) for k in range(self.n_states + 1)]
+        return [order + 1 for count in self.counts for order in range(count)]
 
     @property
     def weight(self) -> int:
@@ -47,13 +52,16 @@ class RankTest:
                 counts[total] += counts[total - weight]
         return counts[-1]
 
+    def changed(self, output: int, step: int) -> "RankTest":
+        """Return the test with one derivative more, or fewer, of an output."""
+        return RankTest(tuple(count + step * (k == output) for k, count in enumerate(self.counts)))
+
+    def includes(self, other: "RankTest") -> bool:
+        """Whether all the other's monomials are among ours, so that we fail wherever it does."""
+        return all(ours >= theirs for ours, theirs in zip(self.counts, other.counts, strict=True))
+
     def run(self, germ: Germ, direction: Sequence[int]) -> str | None:
         """Return the arithmetic in which the monomials have full rank, or None. Raise NoClaim if none can tell."""
-        if self.n_monomials > MOST_MONOMIALS_IN_BALLS and len(self.outputs) <= self.n_states:
-            # The monomials of the test below this one are among its own, and far fewer.
-            smaller = RankTest(self.n_states - 1, self.outputs)
-            if smaller.run(germ, direction) is None:
-                return None
         try:
             residues = Residues(irrationals(germ, direction, self.outputs))
             return f"modulo {residues.prime}" if self._has_full_rank(residues, germ, direction) else None
@@ -70,9 +78,12 @@ class RankTest:
         # An even or sparse series leaves columns empty, so a square matrix would be singular for no good reason.
         spare = 200 if isinstance(ring, Residues) else 30 + self.n_monomials // 4
         series = Series(ring, self.n_monomials + spare)
-        derivatives = germ.along(Series(ring, series.length + self.n_states), direction, self.outputs)
-        while len(derivatives) <= self.n_states:
-            derivatives.append(derivatives[-len(self.outputs)].derivative())
+        values = germ.along(Series(ring, series.length + self.n_states), direction, self.outputs)
+        derivatives = []
+        for output, value in zip(self.outputs, values, strict=True):
+            derivatives.append(value)
+            for _ in range(self.counts[output] - 1):
+                derivatives.append(derivatives[-1].derivative())
         monomials: list[tuple[int, Any]] = [(0, ring.polynomial([1]))]
         for weight, derivative in zip(self.weights, derivatives, strict=True):
             for total, monomial in list(monomials):
@@ -88,16 +99,3 @@ def irrationals(germ: Germ, direction: Sequence[int], outputs: Sequence[int]) ->
         ring = Balls()
         germ.along(Series(ring, 2), direction, outputs)
     return list(ring.atoms)
-
-
-def rank_tests(n_states: int, outputs: Sequence[int]) -> list[RankTest]:
-    """Return the affordable tests of `n_states`, on each output and on groups of them, smallest first."""
-
-    def groups() -> Iterator[tuple[int, ...]]:
-        yield from ((output,) for output in outputs)
-        for size in range(2, min(len(outputs), n_states + 1) + 1):
-            yield from itertools.islice(itertools.combinations(outputs, size), GROUPS_OF_A_SIZE)
-
-    tests = (RankTest(n_states, group) for group in groups())
-    affordable = [test for test in tests if test.weight <= MOST_MONOMIALS and test.n_monomials <= MOST_MONOMIALS]
-    return sorted(affordable, key=lambda test: test.n_monomials)

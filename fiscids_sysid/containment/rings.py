@@ -18,6 +18,8 @@ import sympy as sp
 from flint import arb, arb_mat, arb_poly, fmpq, nmod, nmod_mat, nmod_poly
 from sympy.ntheory import is_nthpow_residue, nthroot_mod, sqrt_mod
 
+from fiscids_sysid.exact.functions import ball
+
 # A sum of as many products of two residues as a series has terms, up to 4,096, must fit in an int64.
 FIRST_PRIME = 2**25
 PRIMES_TRIED = 4000
@@ -41,32 +43,6 @@ REWRITTEN: dict[Any, Callable[[sp.Expr], sp.Expr]] = {
     sp.sech: lambda u: 2 / (sp.exp(u) + sp.exp(-u)),
     sp.csch: lambda u: 2 / (sp.exp(u) - sp.exp(-u)),
 }
-
-_BALL_FUNCTIONS: dict[Any, Callable[..., arb]] = {
-    **{
-        getattr(sp, name): getattr(arb, name)
-        for name in ("exp", "log", "sin", "cos", "asin", "acos", "atan", "asinh", "acosh", "atanh")
-    },
-    **{getattr(sp, name): getattr(arb, name) for name in ("erf", "erfc", "erfi", "atan2")},
-    sp.gamma: arb.gamma,  # SymPy writes the Airy functions at 0 with it.
-    sp.Pow: lambda base, power: (power * base.log()).exp(),
-    sp.acot: lambda u: (1 / u).atan(),
-    sp.asec: lambda u: (1 / u).acos(),
-    sp.acsc: lambda u: (1 / u).asin(),
-    sp.acoth: lambda u: (1 / u).atanh(),
-    sp.asech: lambda u: (1 / u).acosh(),
-    sp.acsch: lambda u: (1 / u).asinh(),
-    sp.besselj: lambda order, u: u.bessel_j(order),
-    sp.bessely: lambda order, u: u.bessel_y(order),
-    sp.besseli: lambda order, u: u.bessel_i(order),
-    sp.besselk: lambda order, u: u.bessel_k(order),
-    sp.airyai: arb.airy_ai,
-    sp.airybi: arb.airy_bi,
-    sp.airyaiprime: lambda u: u.airy_ai(derivative=1),
-    sp.airybiprime: lambda u: u.airy_bi(derivative=1),
-    sp.LambertW: lambda u, branch=0: u.lambertw(int(arb(branch).unique_fmpz())),
-}
-_BALL_CONSTANTS: dict[Any, Callable[[], arb]] = {sp.pi: arb.pi, sp.E: arb.const_e, sp.EulerGamma: arb.const_euler}
 
 # At a rational, each of these is 0 or transcendental (Hermite and Lindemann).
 _TRANSCENDENTAL = (sp.log, sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh, sp.LambertW)
@@ -127,13 +103,12 @@ class Balls(Ring):
     """Real ball arithmetic, at FLINT's current precision."""
 
     def _atom(self, constant: sp.Expr) -> arb:
-        if constant in _BALL_CONSTANTS:
-            return _BALL_CONSTANTS[constant]()
-        if constant.func in _BALL_FUNCTIONS:
-            ball = _BALL_FUNCTIONS[constant.func](*map(self.number, constant.args))
-            if ball.is_finite():
-                return ball
-        raise NoClaim(f"no enclosure of a value of {constant.func.__name__} is known")
+        arguments = {argument: self.number(argument) for argument in constant.args}
+        # SymPy writes the Airy functions at 0 with gamma, which no formula may use.
+        value = arguments[constant.args[0]].gamma() if constant.func == sp.gamma else ball(constant, arguments)
+        if not value.is_finite():
+            raise NoClaim(f"no enclosure of a value of {constant.func.__name__} is known")
+        return value
 
     def ratio(self, numerator: int, denominator: int) -> arb:
         return arb(fmpq(numerator, denominator))

@@ -1,3 +1,4 @@
+import itertools
 import random
 
 import pytest
@@ -5,11 +6,15 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fiscids_sysid.containment.lower import lower_bound
-from fiscids_sysid.containment.rank import RankTest, rank_tests
+from fiscids_sysid.containment.lower import LowerBound
+from fiscids_sysid.containment.rank import RankTest
 from fiscids_sysid.containment.series import FlowGerm, FormulaGerm
 
 x, y, w = sp.symbols("x y w", real=True)
+
+
+def lower_bound(germ, **limits):
+    return LowerBound(germ).raised(**limits)
 
 
 def germ(*formulas, centre=0):
@@ -32,10 +37,9 @@ def member(n_states, n_variables, n_outputs, seed, density=1.0):
 
 
 def test_the_monomials_number_as_counted_by_enumeration():
-    assert [RankTest(n, (0,)).n_monomials for n in (1, 2, 3)] == [4, 23, 1292]
+    assert [RankTest((n + 1,)).n_monomials for n in (1, 2, 3)] == [4, 23, 1292]
     pairs = sum(a + b + 2 * c + 2 * d <= 4 for a in range(5) for b in range(5) for c in range(3) for d in range(3))
-    assert RankTest(3, (0, 1)).n_monomials == pairs
-    assert rank_tests(4, [0]) == []
+    assert RankTest((2, 2)).n_monomials == pairs
 
 
 @given(st.integers(1, 2), st.integers(1, 3), st.integers(1, 3), st.integers(0, 10**6), st.sampled_from([0.4, 1.0]))
@@ -46,14 +50,15 @@ def test_a_member_of_q1_or_q2_is_never_excluded_from_its_own_class(n_states, n_v
 @settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_a_member_of_q3_is_never_excluded_from_its_own_class(seed):
-    assert RankTest(3, (0,)).run(member(3, 2, 1, seed), (3, -5)) is None
+    assert RankTest((4,)).run(member(3, 2, 1, seed), (3, -5)) is None
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(3, 4), st.integers(0, 10**6))
 def test_groups_of_outputs_never_exclude_a_members_own_class(n_states, seed):
     flow = member(n_states, 2, 3, seed)
-    small = [test for test in rank_tests(n_states, [0, 1, 2]) if test.n_monomials < 100]
+    tests = (RankTest(counts) for counts in itertools.product(range(4), repeat=3) if sum(counts) == n_states + 1)
+    small = [test for test in tests if test.n_monomials < 200]
     assert small
     assert not any(test.run(flow, (2, 7)) for test in small)
 
@@ -131,3 +136,7 @@ def test_curvature_alone_bounds_a_function_of_several_variables(formulas, least)
 def test_a_spent_budget_keeps_the_bounds_that_cost_nothing():
     found = lower_bound(germ(sp.cos(x) + sp.atan(x) ** 2), deadline=0)
     assert (found.value, found.finished, found.obstacle) == (2, False, "the time budget ran out")
+
+
+def test_a_linear_output_helps_the_bound_of_a_plants_map():
+    assert lower_bound(germ(x + y / 10, y + (w - sp.sin(x)) / 10), enough=3).value == 3

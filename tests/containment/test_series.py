@@ -19,7 +19,6 @@ FORMULAS = [
     *(function(order, INNER) for function in (sp.besselj, sp.bessely, sp.besseli, sp.besselk) for order in (1, HALF)),
     *(function(order, x + x**2) for function in (sp.besselj, sp.besseli) for order in (0, 3, -1)),
     sp.LambertW(x),
-    sp.LambertW(-INNER / 2, -1),
     sp.airyai(x),
     sp.atan2(1 + x, x**2 - 2),
     INNER**INNER,

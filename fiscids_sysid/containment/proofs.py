@@ -1,0 +1,157 @@
+"""Proved bounds on the least N for which Q_N holds a function."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import sympy as sp
+
+from fiscids_sysid.containment.lower import Exclusion, LowerBound
+from fiscids_sysid.containment.truth import Truth, read_truth
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact.fewest import check_budget
+from fiscids_sysid.exact.limits import TooLargeError
+from fiscids_sysid.exact.regularity import show_point
+from fiscids_sysid.model.arrays import is_integer
+
+Status = Literal["contained", "excluded", "undecided"]
+
+TIME_BUDGET = 20.0
+_FIRST_SEARCH = 0.5
+_SHARE_OF_SEARCH = 0.2
+# Every rank test that could exclude fewer states than this takes milliseconds.
+_CHEAP_STATES = 3
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Q_N at `centre` holds the function for every N ≥ `upper`, and for no N < `lower`. Both are proved.
+
+    `representation` is the verified construction with `upper` states. Both are None if none was proved. `finished`
+    is False if the time budget cut a search short, and `notes` say what keeps the bounds apart.
+    """
+
+    lower: int
+    upper: int | None
+    function: str
+    variables: tuple[sp.Symbol, ...]
+    centre: tuple[sp.Expr, ...]
+    exclusions: tuple[Exclusion, ...] = field(repr=False)
+    representation: Any = field(repr=False)
+    finished: bool
+    notes: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.upper is not None and self.lower > self.upper:
+            raise ArithmeticError(
+                f"two proofs about {self.function} contradict each other: N ≥ {self.lower} and N ≤ {self.upper}. "
+                "This is a fault in fiscids-sysid. Please report it."
+            )
+
+    @property
+    def minimal(self) -> bool:
+        """Whether the bounds meet, so that `representation` has the fewest states possible."""
+        return self.lower == self.upper
+
+    def status(self, n_states: int) -> Status:
+        """Return what is proved about Q_N."""
+        if not is_integer(n_states) or n_states < 1:
+            raise InputError(f"the number of states is {n_states!r}. Give a whole number, 1 or more.")
+        if n_states < self.lower:
+            return "excluded"
+        return "contained" if self.upper is not None and n_states >= self.upper else "undecided"
+
+    def reason(self, n_states: int) -> str:
+        """Return the proof behind `status`, in a line."""
+        status = self.status(n_states)
+        if status == "excluded":
+            return next(proof.reason for proof in self.exclusions if proof.n_states >= n_states)
+        if status == "contained":
+            return f"a verified construction with {self.upper} state{'s' * (self.upper != 1)}"
+        return "no proof either way"
+
+    def headline(self) -> str:
+        if self.minimal:
+            claim = f"the least N is {self.lower} (proved minimal)"
+        elif self.upper is None:
+            claim = f"the least N is at least {self.lower} (proved); no upper bound is proved"
+        else:
+            claim = f"the least N is from {self.lower} to {self.upper} (both proved)"
+        return f"{self.function} at the centre {show_point(self.variables, self.centre)}: {claim}"
+
+    def __str__(self) -> str:
+        lines = [self.headline()]
+        if self.lower > 1:
+            lines.append(f"  N ≥ {self.lower}: {self.reason(self.lower - 1)}")
+        if self.upper is not None:
+            lines.append(f"  N ≤ {self.upper}: {self.reason(self.upper)}")
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
+
+
+def bounds(
+    truth: Any,
+    variables: Any = None,
+    centre: Any = None,
+    domain: Any = None,
+    *,
+    parameters: Mapping[Any, Any] | None = None,
+    time_budget: float = TIME_BUDGET,
+) -> Bounds:
+    """Return proved bounds on the least N for which Q_N, at `centre`, holds `truth`.
+
+    `truth` is a formula, read as by `exact.from_expression`, or an `exact.Certificate` or `exact.Representation`. The
+    lower bound holds on any domain about the centre, however small; a stated `domain` is checked for singularities.
+    After `time_budget` CPU seconds no further search or test begins, and the bounds so far are returned.
+    """
+    return prove(read_truth(truth, variables, centre, domain, parameters), time_budget)
+
+
+def prove(truth: Truth, time_budget: float) -> Bounds:
+    check_budget(time_budget)
+    deadline = time.thread_time() + time_budget
+    germ, stand_ins = truth.germ()
+    lower = LowerBound(germ).raised(_CHEAP_STATES, deadline)
+    representation, searched, notes = _upper_bound(truth, lower.value, _SHARE_OF_SEARCH * time_budget)
+    upper = None if representation is None else representation.n_states
+    lower.raised(upper or math.inf, deadline)
+    value = max(lower.value, 1)
+    if value != upper:
+        notes.append(f"N = {value} is not excluded: {lower.obstacle}")
+    if value != upper and not searched:
+        notes.append("the search for a smaller construction ran out of time")
+    if stand_ins:
+        notes.append(
+            f"the lower bound is proved at {show_point(list(stand_ins), list(stand_ins.values()))}. "
+            "Special values of the parameters may need fewer states"
+        )
+    finished = value == upper or (searched and lower.finished)
+    subject = str(truth), truth.variables, truth.centre
+    return Bounds(value, upper, *subject, tuple(lower.exclusions), representation, finished, tuple(notes))
+
+
+def _upper_bound(truth: Truth, floor: int, time_budget: float) -> tuple[Any, bool, list[str]]:
+    """Return the smallest proved representation or None, whether the search ended, and notes on any that failed."""
+    try:
+        found = [truth.construct(min(_FIRST_SEARCH, time_budget))]
+        if found[0].n_states > floor and not _searched(found[0]) and time_budget > _FIRST_SEARCH:
+            found.insert(0, truth.construct(time_budget))
+    except TooLargeError as error:
+        return None, False, [str(error).rstrip(".")]
+    searched, notes = _searched(found[0]), []
+    if truth.given is not None and truth.given.kind == "quadratic":
+        found.append(truth.given)
+    for representation in sorted(found, key=lambda each: each.n_states):
+        # A flow that came from nothing else is the definition of its function.
+        if representation.origin is None and not representation.invariants:
+            return representation, searched, notes
+        check = representation.verify()
+        if check.proved:
+            return representation, searched, notes
+        notes = notes or [f"a construction with {representation.n_states} states is no bound: it is {check}"]
+    return None, searched, notes
+
+
+def _searched(representation: Any) -> bool:
+    return representation.search is not None and representation.search.finished

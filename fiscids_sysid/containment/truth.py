@@ -1,0 +1,207 @@
+"""The true function, from a formula, a certificate or a representation, with its centre and domain."""
+
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fiscids_sysid import exact
+from fiscids_sysid.containment.measuring import flow_values
+from fiscids_sysid.containment.series import FlowGerm, FormulaGerm, Germ
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.exact.expressions import brief, substitute, symbols_in
+from fiscids_sysid.exact.formula import Formula, check_inside, read_centre, read_domain, read_formula
+from fiscids_sysid.exact.limits import TooLargeError
+from fiscids_sysid.exact.numeric import evaluator, probes, to_floats
+from fiscids_sysid.exact.regularity import Box, show_point
+from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arrays import Array
+
+_HALVINGS = 40
+# A default domain stops this far short of a singularity, as a ratio of distances from the centre.
+_CLEARANCE = 1.5
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`formula` is None where only a flow defines the function, and `given` is None where only a formula does."""
+
+    variables: tuple[sp.Symbol, ...]
+    centre: tuple[sp.Expr, ...]
+    domain: Box | None
+    formula: tuple[sp.Expr, ...] | None
+    given: Any = None
+
+    def __post_init__(self) -> None:
+        if self.formula is not None:
+            Formula(self.formula, self.variables, self.centre, self.domain)
+        elif self.domain is not None:
+            check_inside(self.variables, self.centre, self.domain)
+            if not self.parameters:
+                self.values(probes(self.domain))
+
+    def __str__(self) -> str:
+        if self.formula is None:
+            return f"the given function of {', '.join(map(str, self.variables))}"
+        return ", ".join(brief(output) for output in self.formula)
+
+    @property
+    def parameters(self) -> list[sp.Symbol]:
+        if self.formula is None:
+            return list(self.given.parameters)
+        return sorted(symbols_in([*self.formula, *self.centre]) - set(self.variables), key=str)
+
+    def require_numbers(self) -> None:
+        if names := [parameter.name for parameter in self.parameters]:
+            raise InputError(
+                f"a fit needs a number for each of the parameters {', '.join(names)}. "
+                f"Pass parameters={dict.fromkeys(names, 1.0)} (--parameter {names[0]}=1), with your values."
+            )
+
+    def construct(self, time_budget: float) -> Any:
+        """Return the smallest quadratic representation that the search finds. It is not yet verified."""
+        if self.given is None:
+            return exact.from_expression(
+                self.formula, self.variables, self.centre, domain=self.domain, time_budget=time_budget
+            )
+        try:
+            return self.given.minimised(time_budget)
+        except TooLargeError:
+            if self.given.kind != "quadratic":
+                raise
+            return self.given
+
+    def germ(self) -> tuple[Germ, dict[sp.Symbol, sp.Expr]]:
+        """Return the function near its centre, and the numbers that stand in for any symbolic parameters."""
+        draw = random.Random(0)
+        for trial in range(60):
+            signs = (1,) if trial < 20 else (1, -1)
+            values = {
+                parameter: sp.Rational(draw.choice(signs) * draw.randint(2, 23), draw.choice((1, 7, 11, 13)))
+                for parameter in self.parameters
+            }
+            if any(sp.failing_assumptions(value, **name.assumptions0) for name, value in values.items()):
+                continue
+            try:
+                return self._germ_at(values), values
+            except InputError:
+                if not values:
+                    raise
+        raise InputError(
+            f"found no values of {', '.join(map(str, self.parameters))} that make the function analytic at its centre. "
+            "Give them numbers with `parameters` (--parameter)."
+        )
+
+    def _germ_at(self, values: dict[sp.Symbol, sp.Expr]) -> Germ:
+        if self.formula is None:
+            flow = self._quadratic.subs(values) if values else self._quadratic
+            return FlowGerm(flow.states, flow.F, tuple(flow.h), tuple(flow.z0))
+        outputs, centre = (tuple(substitute(part, values)) for part in (self.formula, self.centre))
+        Formula(outputs, self.variables, centre)
+        return FormulaGerm(outputs, self.variables, centre)
+
+    @cached_property
+    def _quadratic(self) -> Any:
+        return self.given if self.given.kind == "quadratic" else self.given.minimised(0)
+
+    @cached_property
+    def _model(self) -> QModel:
+        return replace(self._quadratic, domain=None).to_model()
+
+    def values(self, x: Array, *, strict: bool = True) -> Array:
+        """Return the outputs as (rows, m). Where there are none, raise InputError, or unless `strict` give NaN."""
+        if self.formula is None:
+            y = flow_values(self._model, x)
+        else:
+            y = np.array(list(map(evaluator(self.formula, self.variables), x)))
+        if strict and not (finite := np.isfinite(y).all(axis=1)).all():
+            where = show_point(self.variables, x[finite.argmin()].tolist())
+            raise InputError(
+                f"the function is singular inside the domain, or too large for floating point, at or on the way to "
+                f"{where}. Shrink the domain so that it leaves that point out."
+            )
+        return y
+
+    def with_domain(self) -> "Truth":
+        """Return this truth with a domain: its own, or the centre ± 1, halved until it is clear of singularities."""
+        self.require_numbers()
+        if self.domain is not None:
+            return self
+        centre = to_floats(self.centre).tolist()
+
+        def within(radius: float) -> "Truth":
+            return replace(self, domain=tuple((value - radius, value + radius) for value in centre))
+
+        for halvings in range(_HALVINGS):
+            try:
+                within(_CLEARANCE / 2**halvings)
+            except InputError:
+                continue
+            return within(1 / 2**halvings)
+        raise InputError("the function is singular very near its centre. State a domain, or move the centre.")
+
+    @property
+    def box(self) -> Array:
+        """The domain as (2, n): its lower ends, then its upper ends."""
+        return np.array(self.domain, dtype=float).T
+
+
+def read_truth(
+    truth: Any,
+    variables: Any = None,
+    centre: Any = None,
+    domain: Any = None,
+    parameters: Mapping[Any, Any] | None = None,
+) -> Truth:
+    """Return the checked truth for the arguments of `bounds`."""
+    truth = as_representation(truth)
+    if not isinstance(truth, exact.Representation):
+        formula = read_formula(truth, variables, centre, _as_box(domain), parameters)
+        return Truth(formula.variables, formula.centre, formula.domain, formula.outputs)
+    given = truth.subs(parameters) if parameters else truth
+    if variables is not None:
+        raise InputError("a representation or a certificate names its own variables. Leave `variables` out.")
+    box = given.domain if domain is None else read_domain(_as_box(domain), given.variables)
+    outputs = None if given.formula is None else tuple(given.formula)
+    point = given.centre if centre is None else read_centre(centre, given.variables)
+    if point == given.centre:
+        return Truth(given.variables, point, box, outputs, replace(given, domain=box))
+    if outputs is None:
+        raise InputError(
+            f"this function is defined by its flow from {show_point(given.variables, given.centre)}, and that centre "
+            "cannot be moved. Leave `centre` out, or give a formula."
+        )
+    return Truth(given.variables, point, box, outputs)
+
+
+def as_representation(truth: Any) -> Any:
+    """Return the rational representation of certificates or their construction, and anything else as it is."""
+    certificates = truth if isinstance(truth, list | tuple) else [truth]
+    if certificates and all(isinstance(each, exact.Certificate) for each in certificates):
+        truth = exact.construct(certificates, suppress_redundant=True)
+    return truth.rational if isinstance(truth, exact.Construction) else truth
+
+
+def _as_box(domain: Any) -> Any:
+    """Turn SymPy's sets of reals, alone, in a list or in a mapping, into (low, high) pairs."""
+    if isinstance(domain, Mapping):
+        return {name: _as_box(side) for name, side in domain.items()}
+    if isinstance(domain, sp.ProductSet):
+        domain = domain.sets
+    if isinstance(domain, list | tuple):
+        return [_as_box(side) for side in domain]
+    if isinstance(domain, sp.Union) and all(isinstance(piece, sp.Interval) for piece in domain.args):
+        first, second = sorted(domain.args, key=lambda piece: piece.start)[:2]
+        raise InputError(
+            f"the domain has a gap from {first.end} to {second.start}, so it is not star-shaped at any centre. "
+            "Take one piece at a time, each with a centre inside it."
+        )
+    if isinstance(domain, sp.Interval):
+        return domain.start, domain.end
+    if isinstance(domain, sp.Set):
+        raise InputError(f"the domain {domain} is not a box. Give a (low, high) pair for each variable.")
+    return domain
