@@ -61,7 +61,7 @@ class Controller(ABC):
         value for each tracked output; as rows, it previews the measurements to come, and its last row is held.
         `applied` is the last move as it reached the plant, if that was not the one returned.
         """
-        system, stage = self.system, self._stage
+        system = self.system
         y = per_channel(y, system.output_names, "y")
         y[np.isinf(y)] = np.nan
         references = self._references(reference)

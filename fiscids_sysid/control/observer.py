@@ -48,6 +48,7 @@ class Filter:
     def start(self, x: Array) -> None:
         self.x, self.disturbance = x, np.zeros(self._directions.shape[1])
         self._covariance = self._noise.copy()
+        self._covariance[: len(x), : len(x)] = (1 - self._observer.gain) * self._directions @ self._directions.T
 
     @property
     def drift(self) -> Array:

@@ -119,6 +119,11 @@ class Problem:
         self.n_moves = whole(horizon if control_horizon is None else control_horizon, "control_horizon", 1, horizon)
         if horizon * len(stage.entries) * (len(stage.entries) + self.n_moves * len(inputs)) > MAX_PLAN_ENTRIES:
             raise InputError(f"{len(stage.entries)} states over {horizon} steps are too many. Sample more slowly.")
+        for name, lags in zip(inputs, stage.system.lags.u if stage.system.lags else (), strict=False):
+            if (delay := min(lags, default=0) + stage.system.feedthrough) > horizon:
+                raise InputError(
+                    f"{name!r} takes {delay} samples to be measured, past the horizon. Lengthen the horizon."
+                )
         # Which of the free moves acts at each step: the last is held to the horizon's end.
         self.acting = np.minimum(np.arange(horizon), self.n_moves - 1)
 

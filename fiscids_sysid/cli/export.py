@@ -1,0 +1,75 @@
+"""`fiscids export`: a model file as standalone C, or as a CasADi function."""
+
+import tempfile
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fiscids_sysid.cli.terminal import say
+from fiscids_sysid.errors import InputError
+
+
+class Target(StrEnum):
+    C = "c"
+    CASADI = "casadi"
+    CASADI_STEP = "casadi-step"
+
+
+def command(
+    model: Annotated[Path, typer.Argument(help="A model file, as written by `fiscids fit --save`.")],
+    to: Annotated[
+        Target,
+        typer.Option(
+            case_sensitive=False,
+            help="C99; or a file for casadi.Function.load, of regressors to outputs or of (x, u) to (x_next, y).",
+        ),
+    ] = Target.C,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out",
+            "-o",
+            help="For C, a folder or NAME.c, to hold the source and its header. For CasADi, the file. "
+            "Without it, one self-contained file goes to standard output.",
+        ),
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option(help="What the exported symbols start with. By default, the file's name.")
+    ] = None,
+) -> None:
+    """Export a model, with its scaling and guard, for use outside this package."""
+    from fiscids_sysid import control
+    from fiscids_sysid.files import write_atomically
+    from fiscids_sysid.model.reading import read_model
+
+    loaded = read_model(model)
+    if to is Target.C:
+        named = out is not None and out.suffix.lower() in (".c", ".h") and not out.is_dir()
+        code = control.to_c(loaded, name or (out if out and named else model).stem)
+        if out is None:
+            typer.echo(code.single_file, nl=False)
+            return
+        if named and code.name != out.stem:
+            raise InputError(
+                f"the files are named after the symbols, which start with {code.name}. "
+                f"Give --out {out.with_name(code.name)}.c, or a folder."
+            )
+        say("wrote {} and {}".format(*code.save(out.parent if named else out)))
+        return
+
+    function = (
+        control.to_casadi(loaded, name or model.stem) if to is Target.CASADI else control.state_space(loaded).step
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        draft = Path(scratch) / "function.casadi"
+        function.save(str(draft))
+        content = draft.read_bytes()
+    if out is None:
+        typer.echo(content, nl=False)
+    elif out.exists() and out.samefile(model):
+        raise InputError(f"--out {out} is the model file itself, and would replace it. Choose another name.")
+    else:
+        write_atomically(out, content)
+        say(f"wrote {out}")
