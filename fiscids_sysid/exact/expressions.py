@@ -9,6 +9,11 @@ from collections.abc import Callable, Iterable, Mapping
 import sympy as sp
 from sympy.functions.special.bessel import BesselBase
 
+from fiscids_sysid.errors import InputError
+
+# Python prints no integer of more than 4,300 digits, which is 14,284 bits.
+_MAX_BITS = 14_000
+
 
 def parts(roots: Iterable[sp.Expr]) -> list[sp.Expr]:
     """Return the distinct subexpressions, each after its own arguments."""
@@ -31,7 +36,30 @@ def symbols_in(roots: Iterable[sp.Expr]) -> set[sp.Symbol]:
 def _rebuilt(part: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
     if arguments == part.args:
         return part
-    return bessel(part.func, *arguments) if isinstance(part, BesselBase) else part.func(*arguments)
+    if isinstance(part, BesselBase):
+        return bessel(part.func, *arguments)
+    powers = [arguments] if part.is_Pow else []
+    if part.func is sp.exp:
+        # SymPy turns exp(c*log(b)) into b**c.
+        terms = (term.as_coeff_Mul() for term in sp.Add.make_args(arguments[0]))
+        powers = [(rest.args[0], coefficient) for coefficient, rest in terms if rest.func is sp.log]
+    for base, exponent in powers:
+        if exponent.is_Rational:
+            _check_digits(base, abs(exponent.p) // exponent.q)
+    result = part.func(*arguments)
+    _check_digits(result, 1)
+    return result
+
+
+def _check_digits(expression: sp.Expr, power: int) -> None:
+    """Refuse a power of a product's numbers that would be too long to compute or print."""
+    numbers = (factor.base if factor.is_Pow else factor for factor in sp.Mul.make_args(expression))
+    bits = sum(max(abs(number.p), number.q).bit_length() - 1 for number in numbers if number.is_Rational)
+    if bits * power > _MAX_BITS:
+        raise InputError(
+            "an exact number in the construction is too large: it has thousands of digits. "
+            "Use smaller powers, or a centre and parameters with fewer digits."
+        )
 
 
 def bessel(function: type, order: sp.Expr, argument: sp.Expr) -> sp.Expr:

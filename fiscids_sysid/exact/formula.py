@@ -215,7 +215,7 @@ def read_domain(domain: Any, variables: Sequence[sp.Symbol]) -> Box | None:
     if isinstance(domain, Mapping):
         entries = _by_variable(domain, variables, "domain")
         domain = [entries.get(variable.name, ()) for variable in variables]
-    sides = [_items(side) for side in (list(domain) if isinstance(domain, np.ndarray) else _items(domain))]
+    sides = [_items(side) for side in _items(domain.tolist() if isinstance(domain, np.ndarray) else domain)]
     if len(sides) == 2 and all(len(side) == 1 for side in sides):
         sides = [sides[0] + sides[1]]
     if len(sides) == 1:

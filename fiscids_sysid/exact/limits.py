@@ -62,7 +62,7 @@ class Inspector:
                 "Correct that part."
             )
         if part.is_Pow:
-            check_power(part.exp)
+            check_power(part.exp.as_coeff_Add()[0])
         elif part.func in BESSEL:
             if abs(part.args[0].as_coeff_Add()[0]) > MAX_BESSEL_ORDER:
                 raise InputError(f"the order of {brief(part)} is too large: the limit is {MAX_BESSEL_ORDER}.")

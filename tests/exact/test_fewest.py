@@ -79,6 +79,20 @@ def test_a_formula_that_needs_too_many_states_is_refused(monkeypatch):
         exact.from_expression("+".join(f"sin({k}*x)" for k in range(1, 120)), time_budget=0)
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"expression": "exp(a*log(2) + x)", "parameters": {"a": 1e12}},
+        {"expression": "exp(-x*log(2))", "centre": [1e12]},
+        {"expression": "2^(x - 1e15)", "centre": [1e15]},
+        {"expression": "1/(1 + 1/(1 + 1/(1 + 1/(1 + x^100)^100)^100)^100)^100", "centre": [0.123456789]},
+    ],
+)
+def test_a_huge_exact_power_is_refused_wherever_it_arises(arguments):
+    with pytest.raises(InputError, match="too large"):
+        exact.from_expression(**arguments, time_budget=0)
+
+
 @pytest.mark.parametrize("budget", [-1, float("nan"), float("inf"), "1", None])
 def test_a_budget_is_a_finite_number(budget):
     with pytest.raises(InputError, match="time_budget"):
