@@ -8,7 +8,6 @@ import io
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -93,10 +92,9 @@ def _explained(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _name in COMMANDS:
-    if find_spec(f"{__name__}.{_name}"):
-        app.command(
-            _name, cls=_Sectioned, context_settings=_TAKES_A_FORMULA if _name in ("exact", "contains") else None
-        )(_explained(import_module(f"{__name__}.{_name}").command))
+    _settings = _TAKES_A_FORMULA if _name in ("exact", "contains") else None
+    _command = _explained(import_module(f"{__name__}.{_name}").command)
+    app.command(_name, cls=_Sectioned, context_settings=_settings)(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -46,8 +46,8 @@ class _Outcome:
 
 def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
     """Fit an estimator with these settings, and deliver the model, its scores and its report."""
-    if not split.static:
-        for records in [split.records, *([test.record] for test in split.tests)]:
+    if not split.static and (split.tests or warm_up is not None):
+        for records in [[test.record] for test in split.tests] or [split.records]:
             checked_warm_up(warm_up, [part for record in records for part in record.stretches()], 0)
     outcome = _fit(split, settings)
     # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
@@ -98,16 +98,14 @@ def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
         try:
             scored.fit(*_signals(split.training, split), progress=lambda done, text: progress(share * done, text))
         except InputError as error:
-            if split.held_out and any(word in str(error) for word in (" rows", "constant")):
-                raise InputError(
-                    f"{error} The fit had {describe(split.training)}; --hold-out 0 gives it all."
-                ) from None
-            raise
+            raise _in_terms_of_flags(error, split, settings) from None
         kept, interrupted = scored, scored.result_.status == "interrupted"
         if split.held_out and not interrupted:
             try:
-                progress(share, "refitting on all rows")
-                kept = scored.refit(*_signals([Part.all_of(record) for record in split.records], split))
+                everything = _signals([Part.all_of(record) for record in split.records], split)
+                kept = scored.refit(
+                    *everything, progress=lambda done, _: progress(share + (1 - share) * done, "refitting")
+                )
                 interrupted = kept.result_.status == "interrupted"
             except KeyboardInterrupt:
                 interrupted = True
@@ -116,6 +114,16 @@ def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
     if interrupted:
         warn("the fit was interrupted. The best model so far is kept.")
     return _Outcome(scored, kept, interrupted, time.monotonic() - began)
+
+
+def _in_terms_of_flags(error: InputError, split: Split, settings: dict[str, Any]) -> InputError:
+    """Return an estimator's complaint with the flag in place of its parameter, and the rows that it was given."""
+    subject, _, rest = str(error).partition(" ")
+    if subject in settings:
+        return InputError(f"--{subject.removeprefix('n_').replace('_', '-')} {rest}")
+    if split.held_out and any(word in str(error) for word in (" rows", "constant")):
+        return InputError(f"{error} The fit had {describe(split.training)}; with --hold-out 0 it gets all rows.")
+    return error
 
 
 def _save(estimator: Any, path: str | None) -> InputError | None:

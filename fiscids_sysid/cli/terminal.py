@@ -4,10 +4,10 @@ import json
 import logging
 import math
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
 from typing import Any
 
 # C0 and C1 controls but tab and newline: a column's name must not move the cursor or set the terminal's title.
@@ -90,12 +90,12 @@ def messages() -> Iterator[None]:
 def progress_bar() -> Iterator[Callable[[float, str], None]]:
     """Yield a `progress(fraction, text)` that draws a bar on a terminal, and writes a line now and then elsewhere."""
     if not sys.stderr.isatty():
-        last = time.monotonic()
+        last = monotonic()
 
         def write_line(fraction: float, text: str) -> None:
             nonlocal last
-            if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
-                last = time.monotonic()
+            if monotonic() - last >= _SECONDS_BETWEEN_LINES:
+                last = monotonic()
                 say(f"{fraction:4.0%} {text}")
 
         yield write_line

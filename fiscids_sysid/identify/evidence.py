@@ -9,6 +9,7 @@ import numpy as np
 
 from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
 from fiscids_sysid.identify.evaluation import FREE_RUN, ONE_STEP, STATIC, Evaluation
+from fiscids_sysid.identify.inputs import is_several
 from fiscids_sysid.identify.scores import correlation_tests, score
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arrays import Array, by_name, is_integer, numbered
@@ -109,7 +110,7 @@ def evaluate_static(estimator: Any, X: Any, y: Any, baseline: Callable[[Array], 
 
 def _joined(predictor: Predictor, u: Any, y: Any) -> tuple[Array, Array]:
     """Return the experiments as one record, with a gap between each and the next."""
-    several = isinstance(y, list | tuple) and len(y) > 0 and all(hasattr(item, "shape") and item.ndim for item in y)
+    several = is_several(y)
     outputs = list(y) if several else [y]
     inputs = [u] * len(outputs) if u is None or not several else list(u)
     if len(inputs) != len(outputs):

@@ -29,22 +29,25 @@ def _signals(estimator: Any) -> str:
 def facts(estimator: Any) -> list[tuple[str, str]]:
     """Return what there is to say of a fitted or loaded estimator, as labels and their text."""
     model: QModel = estimator.model_
-    structure, ridge = getattr(estimator, "structure_", None), getattr(estimator, "ridge_", None)
+    result = getattr(estimator, "result_", None)
+    structure, ridge = getattr(estimator, "structure_", None), getattr(result, "ridge", 0.0)
     kind = [f"Q_{model.n_states}", *([structure] if isinstance(structure, str) else [])]
     count = int(np.count_nonzero(model.coefficients))
     kind.append(f"{count:,} coefficient{'s' * (count != 1)} in F")
-    if isinstance(ridge, float):
+    if ridge:
         kind.append(f"ridge {ridge:.2g}")
     rows = [("Signals", _signals(estimator)), ("Model", ", ".join([*kind, "guarded" if model.guard else "no guard"]))]
     if isinstance(lags := getattr(estimator, "lags_", None), Lags):
         rows.append(("Lags", str(lags)))
     if (candidates := getattr(estimator, "candidates_", None)) is not None and len(candidates.table) > 1:
         rows.append(("Search", f"{len(candidates.table)} candidates tried"))
-    if (result := getattr(estimator, "result_", None)) is not None:
+    if result is not None:
         path = _BACKENDS.get(result.backend, result.backend)
-        rows.append(("Fit", f"{result.status} after {result.iterations} iterations, {result.seconds:.1f} s on {path}"))
         rows.append(
-            ("Flow", f"integration error {result.integration_error:.1e}, largest defect {result.max_defect:.1e}")
+            ("Fit", f"{result.seconds:.1f} s on {path}; last solve: {result.iterations} iterations, {result.status}")
+        )
+        rows.append(
+            ("Flow", f"integration error {result.integration_error:.2g}, largest defect {result.max_defect:.2g}")
         )
     return rows
 

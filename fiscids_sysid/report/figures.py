@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from markupsafe import Markup
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from fiscids_sysid.identify import evidence_plots as plots
@@ -24,6 +25,8 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "fiscids",
     "font.size": 12,
+    "lines.markersize": 8,
+    "figure.constrained_layout.h_pad": 0.08,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": _RULE,
@@ -134,6 +137,7 @@ def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
         errors = (measured - scores.predicted)[evaluation.scored, k]
         right.stairs(*np.histogram(errors, bins=min(40, 2 + len(errors) // 5)), fill=True, color=plots.MODEL)
         right.locator_params(nbins=5)
+        right.locator_params(axis="y", integer=True)
         plots.label(right, "the model's error", "rows")
         return 4 if wide else 6.5
 
@@ -171,7 +175,14 @@ def candidates(found: Any) -> Markup:
     """Draw the search, as its own `plot` does."""
 
     def draw(figure: Figure, wide: bool) -> float:
-        found.plot(ax=figure.add_subplot())
+        ax = figure.add_subplot()
+        found.plot(ax=ax)
+        for axis in (ax.xaxis, ax.yaxis):
+            if axis.get_scale() == "log":
+                low, high = axis.get_view_interval()
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(ticker.NullFormatter())
         return 3.8
 
     return _render(draw)

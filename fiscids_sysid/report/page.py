@@ -89,9 +89,7 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "static": STATIC in first.scores,
         "level": f"{100 * first.level:g}%",
         "residuals": _residuals(first, plotted),
-        "candidates": {"figure": figures.candidates(candidates), "cells": _cells(candidates.table)}
-        if searched
-        else None,
+        "candidates": _candidates(candidates) if searched else None,
         "flow": figures.flows(model, _some_regressors(estimator, first), names[:4]),
         "model": model,
         "refitted": model is not estimator.model_,
@@ -120,9 +118,11 @@ def _headline(evaluation: Evaluation, k: int, units: Mapping[str, str]) -> dict[
 
 def _section(title: str, evaluation: Evaluation, names: list[str]) -> dict[str, Any]:
     draw = figures.scatter if STATIC in evaluation.scores else figures.simulation
+    alone = len(evaluation.output_names) == 1  # its name is in the heading, and a phone needs the room
     return {
         "title": title,
-        "cells": evaluation._cells(),
+        "cells": [row[alone:] for row in evaluation._cells()],
+        "labels": 2 - alone,
         "remarks": evaluation._remarks(),
         "figures": [(name, draw(evaluation, k, name)) for k, name in enumerate(names)],
     }
@@ -164,11 +164,14 @@ def _regressors(estimator: Any, model: QModel, evaluation: Evaluation) -> list[l
     return [["", "regressor", "centre", "fitted from", "to"], *(a + b for a, b in zip(rows, ranges, strict=True))]
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
+def _candidates(candidates: Any) -> dict[str, Any]:
     def text(cell: object) -> str:
         if isinstance(cell, bool | np.bool_):
             return "yes" if cell else ""
         return "" if pd.isna(cell) is True else f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
+    words, numbers = (candidates.table.select_dtypes(**{side: ["number", "bool"]}) for side in ("exclude", "include"))
+    table = pd.concat([words, numbers], axis=1)
     header = [str(name).replace("_", " ") for name in table.columns]
-    return [header, *([text(cell) for cell in row] for row in table.itertuples(index=False))]
+    cells = [header, *([text(cell) for cell in row] for row in table.itertuples(index=False))]
+    return {"figure": figures.candidates(candidates), "cells": cells, "labels": words.shape[1]}
