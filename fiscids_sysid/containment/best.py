@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fiscids_sysid.containment.measuring import fitting_points, flow_values, rms, scoring_points, spread
+from fiscids_sysid.errors import EscapeError
 from fiscids_sysid.identify import QRegressor
 from fiscids_sysid.identify.starts import padded
 from fiscids_sysid.model import QModel
@@ -74,5 +75,14 @@ def best_fit(target: Target, n_states: int, known: Fit | None, seconds: float, r
             time_budget=max(seconds / len(starts), 0.1),
             random_state=random_state,
         )
-        found.append(target.score(estimator.fit(x, y).model_))
+        try:
+            estimator.fit(x, y)
+        except EscapeError:
+            if not found:
+                raise
+            continue
+        if estimator.result_.status == "interrupted":
+            # The estimator keeps its model on Ctrl-C and returns, but the user means to stop us too.
+            raise KeyboardInterrupt
+        found.append(target.score(estimator.model_))
     return min(found, key=lambda fit: fit.error)

@@ -139,7 +139,7 @@ def _upper_bound(truth: Truth, floor: int, time_budget: float) -> tuple[Any, boo
             found.insert(0, truth.construct(time_budget))
     except TooLargeError as error:
         return None, False, [str(error).rstrip(".")]
-    searched, notes = _searched(found[0]), []
+    searched, notes = _searched(found[0]), list[str]()
     if truth.given is not None and truth.given.kind == "quadratic":
         found.append(truth.given)
     for representation in sorted(found, key=lambda each: each.n_states):

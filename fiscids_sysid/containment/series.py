@@ -59,7 +59,7 @@ class Series:
             known *= 2
         return result.truncate(self.length)
 
-    def compose(self, coefficients: Sequence[Any], step: Any) -> Any:
+    def compose(self, coefficients: Sequence[Any] | np.ndarray, step: Any) -> Any:
         """Return Σ c_k·step^k, for a series `step` with no constant term, in about 2√length products."""
         width = math.isqrt(self.length) + 1
         powers = [self.constant(sp.S.One)]

@@ -106,7 +106,11 @@ class Truth:
 
     @cached_property
     def _quadratic(self) -> Any:
-        return self.given if self.given.kind == "quadratic" else self.given.minimised(0)
+        """The given function as a quadratic flow that is proved to equal it."""
+        if self.given.kind == "quadratic":
+            return self.given
+        small = self.given.minimised(0)
+        return small if small.verify().proved else self.given.to_quadratic()
 
     @cached_property
     def _model(self) -> QModel:
