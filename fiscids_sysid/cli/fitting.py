@@ -101,6 +101,8 @@ def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
             raise _in_terms_of_flags(error, split, settings) from None
         kept, interrupted = scored, scored.result_.status == "interrupted"
         if split.held_out and not interrupted:
+            if budget is not None:
+                scored.set_params(time_budget=max(budget - (time.monotonic() - began), (1 - share) * budget))
             try:
                 everything = _signals([Part.all_of(record) for record in split.records], split)
                 kept = scored.refit(

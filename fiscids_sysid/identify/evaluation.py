@@ -157,9 +157,17 @@ class Evaluation:
 
 
 def _verdict(tests: list[CorrelationTest], name_outputs: bool) -> str:
-    coloured = [test.output for test in tests if test.input is None and not test.passed]
-    parts = ["white" if not coloured else f"not white{' for ' + ', '.join(coloured) if name_outputs else ''}"]
-    if crossed := [test for test in tests if test.input is not None]:
-        related = dict.fromkeys(str(test.input) for test in crossed if not test.passed)
-        parts.append(f"correlated with {', '.join(related)}" if related else "uncorrelated with the input")
-    return "; ".join(parts)
+    own, crossed = ([test for test in tests if (test.input is None) == alone] for alone in (True, False))
+    verdict = "white"
+    if failed := [test for test in own if not test.passed]:
+        outputs = f" for {', '.join(test.output for test in failed)}" if name_outputs else ""
+        verdict = f"not white{outputs} {_strongest(failed)}"
+    if failed := [test for test in crossed if not test.passed]:
+        inputs = dict.fromkeys(str(test.input) for test in failed)
+        return f"{verdict}; correlated with {', '.join(inputs)} {_strongest(failed)}"
+    return f"{verdict}; uncorrelated with the input" if crossed else verdict
+
+
+def _strongest(tests: list[CorrelationTest]) -> str:
+    lag, value = max((test.peak for test in tests), key=lambda peak: abs(peak[1]))
+    return f"({value:.2g} at lag {lag})"

@@ -140,6 +140,8 @@ def _by_stretch(predict: Callable[[slice], Array], parts: list[slice], shape: tu
     if escapes:
         logger.warning("%s escaped at row %d of the evaluated record, so its RMSE is infinite.", what, escapes[0])
     for warning in caught[:1]:
-        stretch = f" (in one of {len(parts)} stretches)" if len(parts) > 1 else ""
-        warnings.warn(f"in {what}{stretch}, {warning.message}", warning.category, stacklevel=4)
+        start = "its stretch" if len(parts) > 1 else "the warm-up"
+        warnings.warn(
+            f"in {what} (rows count from the start of {start}), {warning.message}", warning.category, stacklevel=4
+        )
     return predicted

@@ -12,7 +12,8 @@ from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 
 # Okabe and Ito's colours, which readers with any common colour blindness tell apart.
-MODEL, LINEAR, MEASURED = "#0072b2", "#e69f00", "#999999"
+MODEL, LINEAR, MEASURED, FAILED = "#0072b2", "#e69f00", "#999999", "#d55e00"
+_TAU = np.linspace(0, 1, 31)
 
 
 def _legend(ax: Any) -> None:
@@ -83,11 +84,13 @@ def label(ax: Any, x: str | None = None, y: str | None = None, *, title: str = "
         _legend(ax)
 
 
-def draw_test(ax: Any, test: CorrelationTest) -> None:
+def draw_test(ax: Any, test: CorrelationTest, points: int | None = None) -> None:
     """Draw a correlation at each lag, in its band."""
     ax.axhspan(-test.band, test.band, color=MODEL, alpha=0.13, linewidth=0)
     ax.axhline(0, color=MEASURED, linewidth=0.7)
-    for colour, chosen in [(MODEL, np.abs(test.values) <= test.band), ("#d55e00", np.abs(test.values) > test.band)]:
+    at = _extremes(test.values, points)
+    outside = np.abs(test.values[at]) > test.band
+    for colour, chosen in [(MODEL, at[~outside]), (FAILED, at[outside])]:
         # One broken line, not a line a lag, keeps a saved figure small.
         stems = np.outer(test.values[chosen], [0, 1, np.nan]).ravel()
         ax.plot(np.repeat(test.lags[chosen], 3), stems, color=colour, linewidth=2, solid_capstyle="butt")
@@ -121,20 +124,23 @@ def plot_fit(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def draw_flow(ax: Any, model: QModel, X: Array, k: int) -> None:
-    """Draw output `k` along the flow of each row of `X`. A flow that escapes is drawn as far as it gets."""
-    tau = np.linspace(0, 1, 41)
-    y = model.offset[k] + model._states(X, tau) @ model.readout[k]
-    ax.plot(tau, y, color=MODEL, linewidth=0.9, alpha=0.65)
-    ax.plot(np.ones(len(X)), y[-1], ".", color=MODEL, clip_on=False)
+def flow_curves(model: QModel, X: Array) -> Array:
+    """Return the outputs along τ, as (outputs, times, rows). A flow that escapes is kept as far as it gets."""
+    return np.moveaxis(model.offset + model._states(X, _TAU) @ model.readout.T, -1, 0)
+
+
+def draw_flow(ax: Any, curves: Array) -> None:
+    """Draw one output of `flow_curves`."""
+    ax.plot(_TAU, curves, color=MODEL, linewidth=0.9, alpha=0.65)
+    ax.plot(np.ones(curves.shape[1]), curves[-1], ".", color=MODEL, markersize=5, clip_on=False)
     ax.set_xlim(0, 1)
 
 
 def plot_flow(model: QModel, X: Any, ax: Any = None) -> list[Any]:
     """Draw each output as it flows from h(z0) at τ = 0 to the prediction at τ = 1, for up to 25 rows of `X`."""
     x = model._rows(X)
-    axes = panels(ax, model.n_outputs)
+    curves, axes = flow_curves(model, x[:: max(1, -(-len(x) // 25))]), panels(ax, model.n_outputs)
     for k, one in enumerate(axes):
-        draw_flow(one, model, x[:: max(1, -(-len(x) // 25))], k)
+        draw_flow(one, curves[k])
         label(one, "τ" if one is axes[-1] else None, model.output_names[k] if model.output_names else f"output {k + 1}")
     return axes

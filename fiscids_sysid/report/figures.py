@@ -135,7 +135,8 @@ def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
         plots.draw_scatter(left, measured, scores, k, 250)
         plots.label(left, f"measured {name}", "predicted", legend=True)
         errors = (measured - scores.predicted)[evaluation.scored, k]
-        right.stairs(*np.histogram(errors, bins=min(40, 2 + len(errors) // 5)), fill=True, color=plots.MODEL)
+        edges = np.linspace(-1, 1, min(41, 3 + len(errors) // 5)) * (np.abs(errors).max() or 1.0)
+        right.stairs(*np.histogram(errors, edges), fill=True, color=plots.MODEL)
         right.locator_params(nbins=5)
         right.locator_params(axis="y", integer=True)
         plots.label(right, "the model's error", "rows")
@@ -150,21 +151,27 @@ def correlations(tests: Sequence[CorrelationTest]) -> Markup:
     def draw(figure: Figure, wide: bool) -> float:
         columns = 1 if not wide else 2 if len(tests) == 4 else 3
         for ax, test in zip(_grid(figure, len(tests), columns), tests, strict=True):
-            plots.draw_test(ax, test)
+            plots.draw_test(ax, test, 80)
+            ax.locator_params(axis="y", nbins=3)
             other = "itself" if test.input is None else shorten(test.input, 14)
             plots.label(ax, "lag", title=f"{test.task} error with {other}")
-        return 2.1 * -(-len(tests) // columns)
+        # These panels are many and alike, and fixed margins (in inches) take half the time of fitted ones.
+        width, height = _WIDE if wide else _NARROW, 2.1 * -(-len(tests) // columns)
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(0.75 / width, 0.55 / height, 1 - 0.1 / width, 1 - 0.3 / height, 0.27, 0.72)
+        return height
 
     return _render(draw)
 
 
 def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
     """Draw the first outputs along τ."""
+    curves = plots.flow_curves(model, X)
 
     def draw(figure: Figure, wide: bool) -> float:
         columns = 2 if wide else 1
         for k, ax in enumerate(_grid(figure, len(names), columns)):
-            plots.draw_flow(ax, model, X, k)
+            plots.draw_flow(ax, curves[k])
             plots.label(ax, "τ", shorten(names[k], 24))
         return 3 * -(-len(names) // columns)
 

@@ -22,11 +22,11 @@ from fiscids_sysid.model.predictor import stretches
 from fiscids_sysid.report import equations, figures
 
 # Together with the points in a curve and the numbers in the equations, these keep any page under 3 MB.
-_MOST_PLOTS = 8
+_MOST_PLOTS = 6
 _MOST_TESTS = 6
 _MOST_ROWS = 100
 _MOST_CHARACTERS = 600
-_MOST_EVALUATIONS = 8
+_MOST_EVALUATIONS = 6
 _FLOWS = 25
 
 
@@ -135,8 +135,8 @@ def _residuals(evaluation: Evaluation, names: list[str]) -> list[dict[str, Any]]
         chosen = []
         for task in evaluation.scores:
             tests = [test for test in evaluation.tests if (test.output, test.task) == (name, task)]
-            tests.sort(key=lambda test: (test.input is not None, -abs(test.peak[1]) / test.band))
-            chosen += tests[: _MOST_TESTS // 2]
+            ranked = sorted(tests, key=lambda test: (test.input is not None, -abs(test.peak[1]) / test.band))
+            chosen += sorted(ranked[: _MOST_TESTS // 2], key=tests.index)
         if chosen:
             found.append({"name": name, "figure": figures.correlations(chosen)})
     return found

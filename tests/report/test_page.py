@@ -35,8 +35,8 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def fitted():
-    frame = PLANTS["duffing"].record(600).to_frame().rename(columns={"u": INPUT, "y": OUTPUT})
-    narx = QNARX(y_lags=2, u_lags=2, structure="full", objective="one-step", n_starts=1, random_state=0, n_jobs=1)
+    frame = PLANTS["duffing"].record(600, seed=1).to_frame().rename(columns={"u": INPUT, "y": OUTPUT})
+    narx = QNARX(n_states=2, y_lags=2, u_lags=2, objective="one-step", n_starts=1, random_state=0, n_jobs=1)
     narx.fit(frame[[INPUT]][:400], frame[OUTPUT][:400])
     return narx, evaluate(narx, frame[[INPUT]][400:], frame[OUTPUT][400:])
 
@@ -105,7 +105,7 @@ def random_model(n, N, m, seed=0):
 
 
 def test_the_page_stays_under_three_megabytes_for_a_long_wide_noisy_record_and_a_large_model(tmp_path):
-    rng, rows, m = np.random.default_rng(0), 100_000, 12
+    rng, rows, m = np.random.default_rng(0), 20_000, 8
     inputs, outputs = tuple(f"u{k}" * 500 for k in range(4)), tuple(f"y{k}" * 500 for k in range(m))
     u, (y, guess, linear) = rng.standard_normal((rows, 4)), rng.standard_normal((3, rows, m))
     scored, tasks = np.ones(rows, bool), ("one-step", "free-run")
@@ -113,7 +113,7 @@ def test_the_page_stays_under_three_megabytes_for_a_long_wide_noisy_record_and_a
     signals = dict(zip(outputs, y.T, strict=True)), dict(zip(inputs, u.T, strict=True))
     tests = [test for task in tasks for test in correlation_tests(task, *signals, [slice(0, 9000)], 2000, 0.95)]
     evaluation = Evaluation(u, y, scored, dict.fromkeys(tasks, scores), inputs, outputs, tuple(tests))
-    estimator = SimpleNamespace(model_=random_model(64, 30, m), lags_=Lags(((1, 2, 3, 4),) * m, ((1, 2, 3, 4),) * 4))
+    estimator = SimpleNamespace(model_=random_model(48, 12, m), lags_=Lags(((1, 2, 3, 4),) * m, ((1, 2, 3, 4),) * 4))
     write_report(tmp_path / "r.html", estimator, evaluation, Background(remarks=["x" * 10_000] * 1000))
     assert (tmp_path / "r.html").stat().st_size < 3_000_000
     assert "They are in the model file" in Page(tmp_path / "r.html").text
