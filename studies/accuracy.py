@@ -36,8 +36,8 @@ PUBLISHED = {
 
 def measure(method: str, benchmark: Benchmark, seeds: list[int], quick: bool) -> list[dict]:
     if method == "fiscids":
-        limit = {"time_budget": 2.0, "n_jobs": 1} if quick else {}
-        return [launch.run(method, benchmark, {"random_state": seed, **limit}) for seed in seeds]
+        given = {"n_states": 2, "y_lags": 2, "u_lags": 2, "n_jobs": 1} if quick else {}
+        return [launch.run(method, benchmark, {"random_state": seed, **given}) for seed in seeds]
     if method == "fastcan-fixed":
         return [launch.run("fastcan", benchmark, launch.FASTCAN_FIXED, one_core=True)]
     budget = 0 if quick else BUDGETS[method][len(benchmark.train.y) >= 5_000]
@@ -158,7 +158,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", choices=METHODS, help="default: all; none only rebuilds the table")
     parser.add_argument("--records", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--quick", action="store_true", help="fiscids and linear ARX on one simulated record")
+    parser.add_argument("--quick", action="store_true", help="a small fit and linear ARX on a simulated record")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args()
     methods = options.methods if options.methods is not None else ["fiscids", "arx"] if options.quick else METHODS

@@ -33,9 +33,9 @@ TITLES = {
 FASTCAN_FIXED = {"lags": 3, "terms": 25, "degree": 3, "standardise": False, "multi_step": True, "evaluations": 200}
 
 
-def simulated(rows: int) -> Benchmark:
-    """Return a stand-in for a measured record, for the quick forms of the studies."""
-    train, test = (PLANTS["duffing"].record(rows, noise=0.002, seed=seed, amplitude=0.5) for seed in (0, 1))
+def simulated(rows: int, test_rows: int = 400) -> Benchmark:
+    """Return a record of any length: a Duffing oscillator with little noise."""
+    train, test = (PLANTS["duffing"].record(n, 0.002, seed, amplitude=0.5) for seed, n in enumerate((rows, test_rows)))
     return Benchmark("Simulated Duffing", Split(train.u, train.y), {"test": Split(test.u, test.y)}, warm_up=20)
 
 
@@ -58,7 +58,8 @@ def supervise(command: list, *, one_core: bool = False, environment: dict[str, s
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
-                process.wait(0.1)
+                # Each look takes CPU from the fit. The worker reports its own exact peak as well.
+                process.wait(1.0)
     if process.returncode:
         raise SystemExit(f"error: {Path(command[1]).name} ended with status {process.returncode}.")
     return peak / 1e6

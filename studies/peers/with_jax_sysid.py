@@ -1,6 +1,6 @@
 """jax-sysid: a linear state-space model, then a shallow network added to its update and its output.
 
-Both are fitted on simulation error by L-BFGS-B. A simulation starts from the state that its smoother finds in the warm-up.
+Both are fitted on simulation error by L-BFGS-B. Its smoother finds a simulation's start from the warm-up.
 """
 
 from importlib.metadata import version
