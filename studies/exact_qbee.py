@@ -1,7 +1,7 @@
 """QBee's side of exact_states.py, which runs this file in QBee's own environment.
 
 It reads one polynomial system a line as JSON, each right-hand side a list of exponent vectors, and writes the number
-of states after quadratization, the seconds taken, and whether the search ended within its time.
+of states after quadratization, the CPU seconds taken, and whether the search ended within its time.
 """
 
 import contextlib
@@ -9,6 +9,10 @@ import functools
 import json
 import sys
 import time
+
+
+def is_late(*_, deadline):
+    return time.process_time() > deadline
 
 
 def main():
@@ -20,11 +24,11 @@ def main():
         system, seconds = json.loads(line)
         ring, *_ = sp.ring([f"z{i}" for i in range(len(system))], sp.QQ)
         polynomials = [ring.from_dict({tuple(exponents): 1 for exponents in side}) for side in system]
-        start = time.time()
-        stop = functools.partial(qbee.pruning_by_elapsed_time, start_t=start, max_t=seconds)
+        start = time.process_time()
+        stop = functools.partial(is_late, deadline=start + seconds)
         with contextlib.redirect_stdout(sys.stderr):
             result = qbee.quadratize(polynomials, pruning_functions=[stop, *qbee.default_pruning_rules])
-        taken = time.time() - start
+        taken = time.process_time() - start
         print(json.dumps([result and len(system) + result.new_vars_count, taken, taken < seconds]))
 
 

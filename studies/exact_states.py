@@ -7,6 +7,7 @@ columns of F are merged for it, as if each ξ_k were a generic constant.
 
 import argparse
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -88,8 +89,8 @@ def run_qbee(python, systems):
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
 
 
 def cells(n_states, seconds, finished):
@@ -121,7 +122,9 @@ def main():
     header += ["Polynomial system: states", "Ours on it: N", "s", "QBee on it: N", "s"]
     table = [header, ["---"] * len(header), *(row + [""] * (len(header) - len(row)) for row in rows)]
     text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in table)
-    text += f"\nA + marks a search that was stopped at its budget of {SECONDS:g} s. Times are wall-clock seconds.\n"
+    text += f"\nA + marks a search that was stopped at its budget of {SECONDS:g} s. Times are CPU seconds.\n"
+    if hasattr(os, "getloadavg"):
+        text += f"The machine's load average was {os.getloadavg()[0]:.1f} at the end, this study included.\n"
     options.out.mkdir(parents=True, exist_ok=True)
     write_atomically(options.out / "exact_states.md", text)
     print(text)
