@@ -1,8 +1,10 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from scipy.integrate import solve_ivp
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
@@ -24,3 +26,21 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the measured records are not part of the project; set FISCIDS_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def dop853():
+    """Return what integrates a model's own F, h and z0 with SciPy, as (rows, m)."""
+
+    def outputs(model, X):
+        left, right = np.triu_indices(model.n_states + 1)
+
+        def rate(_, z, field):
+            w = np.append(1, z)
+            return field @ (w[left] * w[right])
+
+        fields = np.tensordot((np.asarray(X) - model.centre) @ model.scaling.T, model.coefficients, 1)
+        runs = [solve_ivp(rate, (0, 1), model.z0, "DOP853", args=(field,), rtol=1e-13, atol=1e-14) for field in fields]
+        return model.offset + np.array([run.y[:, -1] for run in runs]) @ model.readout.T
+
+    return outputs

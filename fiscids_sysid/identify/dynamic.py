@@ -42,7 +42,7 @@ class Choice:
     """What a search settles: the fits to average, their errors on held-out rows, and all that it tried."""
 
     members: tuple[Chosen, ...]
-    objective: Aim
+    horizon: float
     bands: ErrorBands | None
     table: list[dict[str, Any]]
     patient: bool
@@ -92,7 +92,7 @@ def choose(
         if options.start is not None or isinstance(options.structure, Mask):
             fit = growth.unsolved(prescribed.first_family(design.frame, options, None), fit.amplitude)
         members = [Chosen(Recipe(design.lags, Aim(1)), design.frame, fit)]
-    return Choice(tuple(members), objective, bands, search.table(team), search.thorough, workers.stopped)
+    return Choice(tuple(members), search.horizon, bands, search.table(team), search.thorough, workers.stopped)
 
 
 def _best_fold(records: Records, candidate: Candidate) -> Chosen:
@@ -113,7 +113,7 @@ def _carried_on(design: Design, chosen: Chosen, choice: Choice, watch: Progress)
     """Return a member fitted to all of the design's rows."""
     (recipe, _, fit), records = chosen, design.records
     options = records.options
-    if not fit.family.shape.n_coupled and recipe.aim.horizon == 1 and not options.robust:
+    if not fit.family.shape.n_coupled and recipe.aim.horizon == 1 and len(fit.solution.costs) == 1:
         return design.arx(None)
     count = options.max_iterations or (100 if choice.patient and len(records.y) > 9000 else 40)
     tolerance = (1e-3 if choice.patient else 5e-3) if options.ridge is None else 1e-9
@@ -161,7 +161,7 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
         stopped = INTERRUPTED
     parts = [(design, each.fit) for design, each in zip(designs, members, strict=True)]
     if not options.prescribed:
-        parts = _safest([parts, before, [(designs[0], designs[0].fallback(None))]], choice.objective)
+        parts = _safest([parts, before, [(designs[0], designs[0].fallback(None))]], choice.horizon)
         if not parts[0][1].family.shape.n_coupled and options.n_states is not None:
             logger.warning(
                 "No model of %d states validated better than a linear one, so the fit is linear.", options.n_states
@@ -175,16 +175,14 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
     return replace(choice, members=tuple(members), stopped=stopped), predictor
 
 
-def _safest(teams: list[list[tuple[Design, Fit]]], objective: Aim) -> list[tuple[Design, Fit]]:
+def _safest(teams: list[list[tuple[Design, Fit]]], horizon: float) -> list[tuple[Design, Fit]]:
     """Return the first team unless a later one is clearly better on the training rows, as after a refit gone wrong."""
     records = teams[0][0][0].records
     spans = validation.Fold(records.stretches, ()).thinned(8000).training
     fold = validation.Fold((), spans)
     predictors = [predictor_of(team, None if len(records.y) < 20_000 else spans) for team in teams]
     reach = max(predictor.lags.max_lag for predictor in predictors)
-    scores = [
-        validation.overall([validation.scores(each, records, fold, reach, objective.horizon)]) for each in predictors
-    ]
+    scores = [validation.overall([validation.scores(each, records, fold, reach, horizon)]) for each in predictors]
     return teams[int(np.argmin(np.array(scores) * [1, 1.25, 1.25]))]
 
 

@@ -57,7 +57,7 @@ def advanced(pose: Poser, fit: Fit, settings: Settings, same_problem: bool = Tru
     if settings.caution is not None:
         fresh = settings.caution * last.residual**2 * float(problem.weights.mean())
         ridge = last.objective.ridge or fresh
-    settings = replace(settings, objective=Objective(ridge, last.objective.width), integrator=last.integrator)
+    settings = replace(settings, objective=replace(last.objective, ridge=ridge), integrator=last.integrator)
     solution = solve(problem, settings, last.starts if same_problem else None)
     if same_problem:
         solution = replace(solution, costs=(*last.costs[:-1], *solution.costs))

@@ -13,6 +13,8 @@ from fiscids_sysid.model.arrays import MAX_REGRESSORS, is_integer
 Channels = tuple[tuple[int, ...], ...]
 _ORDERS = (1, 2, 3, 4, 6, 9, 13)
 _LONGEST_DELAY = 60
+# Past a long delay, no lag is proposed that a warm-up of this many rows would not cover.
+_LONGEST_LAG = 20
 _MOST_REGRESSORS = 48
 _ROWS_A_REGRESSOR = 12
 
@@ -63,9 +65,9 @@ class LagSpace:
         lengths = np.array([end - first for first, end in records.stretches])
         typical = float(lengths @ lengths / lengths.sum())
         given = [lag for channels in (y, u) for own in channels or () for lag in own if is_integer(lag)]
-        self.reach = max(
-            [*given, int(np.clip(typical / 20, min(2, typical // 4 + 1), _LONGEST_DELAY + 20)) * self.open]
-        )
+        self._given = max(given, default=0)
+        room = int(np.clip(typical / 20, min(2, typical // 4 + 1), _LONGEST_DELAY + _LONGEST_LAG))
+        self.reach = max(self._given, room * self.open)
 
     def _lags(self, orders: Orders) -> Lags:
         steps = [round(1.6**k) - 1 for k in range(orders.u + 1)] if orders.spread else range(orders.u)
@@ -81,7 +83,9 @@ class LagSpace:
                 continue
             lags = self._lags(orders)
             count = len(lags.pairs)
-            if lags.max_lag <= self.reach and count <= min(
+            delay = max(orders.delays, default=0)
+            longest = max(self._given, _LONGEST_LAG + delay * (delay > 10))
+            if lags.max_lag <= min(self.reach, longest) and count <= min(
                 _MOST_REGRESSORS, self._records.count(lags) / _ROWS_A_REGRESSOR
             ):
                 self._known.setdefault(lags, orders)
@@ -96,7 +100,10 @@ class LagSpace:
         if not self.open:
             return [self.least()]
         delays = self._delays() if self._u is None else (1,) * self._records.u.shape[1]
-        return self._allowed([Orders(k, k, delays) for k in _ORDERS]) or [self.least()]
+        wanted = [Orders(k, k, delays) for k in _ORDERS]
+        # A slowly changing input can fake a delay, so a few lags without it are tried too.
+        wanted += [Orders(k, k, tuple(min(delay, 1) for delay in delays)) for k in (2, 4) if max(delays, default=0) > 3]
+        return self._allowed(wanted) or [self.least()]
 
     def near(self, lags: Lags) -> list[Lags]:
         """Return the neighbours of lags that this space has proposed."""
@@ -104,6 +111,7 @@ class LagSpace:
             return []
         at = self._known[lags]
         wanted = [at._replace(u=2 * at.u + 1), at._replace(y=at.y - (at.y + 2) // 3), at._replace(u=at.u // 2)]
+        wanted += [at._replace(y=at.y + 1, u=at.u + 1)]
         wanted += [at._replace(u=max(at.u, 3) + 3, spread=True)]
         wanted += [at._replace(u=at.u + 1, delays=tuple(delay - 1 for delay in at.delays))] * (
             min(at.delays, default=0) > 1
@@ -139,7 +147,7 @@ class LagSpace:
             change = len(table) * np.log1p(lost / noise).sum(axis=1) - m * np.log(len(table)) * np.arange(
                 1, longest + 2
             )
-            # The first lag at which dropping more stops paying; an input that never matters keeps the delay 1.
-            rises = np.flatnonzero(np.diff(change, prepend=0) > 0)
-            delays.append(int(rises[0]) if len(rises) else 1)
+            best = int(np.argmin(np.append(0, change)))
+            # An input that never matters to a linear model keeps the delay 1.
+            delays.append(best if best <= longest else 1)
         return tuple(delays)

@@ -6,6 +6,7 @@ follows from the data's size and never from the clock, so a seeded search always
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,12 @@ _ROWS_AN_UNKNOWN = 40
 _MOST_UNKNOWNS = 700
 _MOST_MEMBERS = 4
 _MOST_STATES = 32
+# A fit that begins to follow a disturbance whitens its own errors, so the evidence alone asks for too small a ridge.
+_CAUTION = 4.0
+_HOPELESS = 0.75
+_FEW_STEPS = 3
+# Where the data cannot tell a pole from 1, a model of levels must validate this much better than one of differences.
+_LEVELS_HANDICAP = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,7 @@ class Candidate:
     fits: tuple[Fit, ...]
     folds: tuple[validation.Fold, ...]
     score: float
+    handicap: float = 1.0
 
     @property
     def shape(self) -> Shape:
@@ -45,7 +53,11 @@ class Candidate:
     @property
     def rank(self) -> float:
         """The score, with a slight price on size, so that the simpler of two equals wins."""
-        return (self.score + 1e-9) * (1 + 0.002 * self.shape.n_coupled + 0.0005 * len(self.recipe.lags.pairs))
+        return (
+            self.handicap
+            * (self.score + 1e-9)
+            * (1 + 0.002 * self.shape.n_coupled + 0.0005 * len(self.recipe.lags.pairs))
+        )
 
 
 class Plan(NamedTuple):
@@ -63,33 +75,84 @@ class Search:
         self._workers, self._progress = workers, progress
         self.thorough = space.open or self.options.n_states is None
         self.folds = validation.folds(records, 15_000 if self.thorough else 5000)
+        self.horizon = objective.horizon
         self.candidates: list[Candidate] = []
-        self._m = records.y.shape[1]
+        self._m, self._long = records.y.shape[1], len(self.folds) == 1
 
     def run(self) -> None:
-        ladder, options = self.space.ladder(), self.options
-        aims = [Aim(1), Aim(30)] if self.objective.horizon == FREE_RUN else [self.objective]
-        starts = range(options.n_starts or (1 if self.thorough or options.start is not None else 2))
-        for lags in ladder:
-            check_capacity(len(self.records.y), len(lags.pairs), self._m, self._shapes(lags)[-1], options.n_jobs)
-        plans = [
-            Plan(Recipe(lags, aim, start=k), self._shapes(lags)) for lags in ladder for aim in aims for k in starts
-        ]
-        self._round(plans, "lags" if self.space.open else "starts", 0, 0.3)
+        self._round(self._openings(), "lags" if self.space.open else "starts", 0, 0.3)
+        if (
+            self.horizon == FREE_RUN
+            and not self._workers.stopped
+            and min(each.score for each in self.candidates) > _HOPELESS
+        ):
+            # No model follows this record for long: it is chaotic, unstable or mostly disturbance. Judge a few steps.
+            self.horizon, self.candidates = _FEW_STEPS, []
+            self._round(self._openings(), "short horizons", 0.3, 0.3)
         self._round(
             [plan for leader in self._leaders(1 + self.thorough) for plan in self._horizons(leader)],
             "horizons",
             0.3,
             0.4,
         )
-        if self.thorough and not options.prescribed:
+        if self.thorough and not self.options.prescribed:
             self._round(
                 [plan for leader in self._leaders(1) for plan in self._neighbours(leader)], "nearby lags", 0.4, 0.55
             )
             self._round(
                 [plan for leader in self._leaders(1) for plan in self._structures(leader)], "structures", 0.55, 0.7
             )
-            self._round([self._longer(leader) for leader in self._leaders(3)], "larger models", 0.7, 0.85)
+            self._round([self._longer(leader) for leader in self._leaders(3 - self._long)], "larger models", 0.7, 0.85)
+
+    def _openings(self) -> list[Plan]:
+        """Return the first round: every order of lags, at the horizons that suit it.
+
+        One-step fits need high orders to see through noise. Long simulations of a short record need low ones, or they
+        spend the spare poles on its disturbances.
+        """
+        options, ladder, plans = self.options, self.space.ladder(), []
+        for lags in ladder:
+            check_capacity(len(self.records.y), len(lags.pairs), self._m, self._shapes(lags)[-1], options.n_jobs)
+            order, aims = max(map(len, lags.y + lags.u)), [self.objective]
+            if self.horizon != self.objective.horizon:
+                aims = [Aim(1), Aim(_FEW_STEPS)]
+            elif self.horizon == FREE_RUN and lags.n_feedback:
+                suited = {
+                    1: order in (2, 4) or order > 5,
+                    8: 1 < order < 8 and not self._long,
+                    50: order < 6 or self._long,
+                }
+                aims = [Aim(h) for h in suited if suited[h] or (len(ladder) < 4 and (self.thorough or h != 8))]
+            count = options.n_starts or (1 if self.thorough or options.start is not None or len(aims) > 1 else 2)
+            for aim in aims:
+                caution = 1.0 if aim == self.objective or aim.horizon == 1 else _CAUTION
+                plans += [
+                    Plan(
+                        Recipe(lags, aim, self._unit_root and self._can_difference(lags), caution, k),
+                        self._shapes(lags),
+                    )
+                    for k in range(count)
+                ]
+        return plans
+
+    def _can_difference(self, lags: Lags) -> bool:
+        return all(lags.y) and len(lags.pairs) > self._m and self.options.n_states is None
+
+    def _slowest_pole(self, lags: Lags) -> float:
+        design = self.records.design(lags)
+        return design.poles(design.arx(self.folds[0].thinned(50_000).training))
+
+    @cached_property
+    def _unit_root(self) -> bool:
+        """Whether a linear model's slowest pole takes as long as the record to die out."""
+        lags = self.space.ladder()[:4][-1]
+        longest = max(end - first for first, end in self.records.stretches)
+        return (
+            self._m == 1
+            and longest > 200
+            and self._can_difference(lags)
+            and abs(self._slowest_pole(lags) - 1) * longest < 1
+        )
 
     def _shapes(self, lags: Lags, structure: str | None = None, most: int = 4) -> tuple[Shape, ...]:
         """Return the shapes to grow through: up to the user's N, or up to `most` coupled states."""
@@ -109,19 +172,19 @@ class Search:
         return Plan(recipe, self._shapes(recipe.lags, structure, max(4, leader.shape.n_coupled)))
 
     def _horizons(self, leader: Candidate) -> list[Plan]:
-        if self.objective.horizon != FREE_RUN or not leader.recipe.lags.n_feedback:
+        if self.horizon != FREE_RUN or not leader.recipe.lags.n_feedback:
             return []
-        horizons = [FREE_RUN, *[5, 300][: 1 + (len(self.records.y) > 5000)] * self.thorough]
+        horizons = [FREE_RUN, 300 if self._long else 20][: 1 + self.thorough]
         return [self._regrown(leader, leader.recipe._replace(aim=Aim(h)))._replace(parent=leader) for h in horizons]
 
     def _neighbours(self, leader: Candidate) -> list[Plan]:
         recipe = leader.recipe
         recipes = [recipe._replace(lags=lags) for lags in self.space.near(recipe.lags)]
-        design = self.records.design(recipe.lags)
-        differenced = all(recipe.lags.y) and len(recipe.lags.pairs) > self._m and self.options.n_states is None
-        if differenced and design.poles(design.arx(self.folds[0].thinned(20_000).training)) > 0.98:
-            recipes.append(recipe._replace(integrating=True))
-        return [self._regrown(leader, each) for each in recipes]
+        if self._can_difference(recipe.lags) and (recipe.integrating or self._slowest_pole(recipe.lags) > 0.98):
+            recipes.append(recipe._replace(integrating=not recipe.integrating))
+        return [
+            self._regrown(leader, each) for each in recipes if self._can_difference(each.lags) or not each.integrating
+        ]
 
     def _structures(self, leader: Candidate) -> list[Plan]:
         recipe, lags, plans = leader.recipe, leader.recipe.lags, []
@@ -129,12 +192,12 @@ class Search:
             others = ["full", "bilinear"] if self.options.n_states is None else ["lossless", "tanh"]
             plans += [Plan(recipe, self._shapes(lags, structure)) for structure in others]
         if self.options.ridge is None:
-            plans.append(self._regrown(leader, recipe._replace(caution=4.0)))
+            plans.append(self._regrown(leader, recipe._replace(caution=4 * recipe.caution)))
         return [*plans, self._regrown(leader, recipe._replace(start=recipe.start + (self.options.n_starts or 1)))]
 
     def _longer(self, leader: Candidate) -> Plan:
         structure = leader.shape.structure if leader.shape.n_coupled else None
-        most = 16 if len(self.records.y) > 9000 else 9 if len(self.records.y) > 1500 else 6
+        most = 16 if self._long else 9 if len(self.records.y) > 1500 else 6
         return Plan(leader.recipe, self._shapes(leader.recipe.lags, structure, most), leader, 2)
 
     def _eligible(self, candidate: Candidate) -> bool:
@@ -157,7 +220,7 @@ class Search:
             unknowns = len(recipe.lags.pairs) * n_fields(shapes[-1])
             rows = max(_LEAST_ROWS * effort**2, _ROWS_AN_UNKNOWN * effort * unknowns // self._m)
             for k, fold in enumerate(self.folds):
-                limits = (20 * effort, self.space.reach, self.objective.horizon)
+                limits = (20 * effort, self.space.reach, self.horizon)
                 tasks.append(Task(recipe, shapes, fold.thinned(rows), *limits, parent and parent.fits[k]))
 
         def tick(share: float) -> None:
@@ -168,10 +231,13 @@ class Search:
         count = len(self.folds)
         for k, plan in enumerate(plans):
             folds = tuple(task.fold for task in tasks[k * count : (k + 1) * count])
+            handicap = _LEVELS_HANDICAP if self._unit_root and not plan.recipe.integrating else 1.0
             trials: Sequence[Trial]
             for trials in zip(*(result or [] for result in results[k * count : (k + 1) * count]), strict=False):
                 score = validation.overall([trial.scores for trial in trials])
-                self.candidates.append(Candidate(plan.recipe, tuple(trial.fit for trial in trials), folds, score))
+                self.candidates.append(
+                    Candidate(plan.recipe, tuple(trial.fit for trial in trials), folds, score, handicap)
+                )
 
     def predictors(self, team: Sequence[Candidate]) -> list[Predictor]:
         """Return the team's mean on each fold."""
@@ -182,7 +248,7 @@ class Search:
         ]
 
     def _score(self, team: Sequence[Candidate]) -> float:
-        limits = (self.space.reach, self.objective.horizon)
+        limits = (self.space.reach, self.horizon)
         pairs = zip(self.predictors(team), self.folds, strict=True)
         return validation.overall([validation.scores(each, self.records, fold, *limits) for each, fold in pairs])
 
@@ -196,8 +262,9 @@ class Search:
         if not eligible:
             return [], np.inf
         team, score = eligible[:1], eligible[0].score
-        pool = [each for each in eligible[1:] if each.recipe.integrating == team[0].recipe.integrating]
-        pool = [each for each in pool if each.score < 1.5 * score][:8]
+        distinct = {(each.recipe, each.shape.structure): each for each in reversed(eligible)}
+        pool = [each for each in eligible if each in distinct.values() and each.score < 1.5 * score]
+        pool = [each for each in pool if each.recipe.integrating == team[0].recipe.integrating][:10]
         while self.options.n_states is None and len(team) < _MOST_MEMBERS and not self._workers.stopped:
             room = _MOST_STATES - sum(each.shape.n_coupled for each in team) - self._m
             scored = [

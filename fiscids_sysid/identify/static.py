@@ -22,11 +22,13 @@ from fiscids_sysid.model.structure import Shape
 from fiscids_sysid.shooting.evidence import huber_width
 from fiscids_sysid.shooting.family import Family
 from fiscids_sysid.shooting.problems import Regression
-from fiscids_sysid.shooting.settings import CONVERGED, INTERRUPTED, Objective, Settings
+from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Settings
 
 EXACT = 1e-13
+_NEARLY_EXACT = 1e-9
+_SMALLEST_NOISE = 1e-5
 _HEAT = 4
-_MOST_STARTS = 24
+_MOST_STARTS = 16
 _ROWS_AN_UNKNOWN = 40
 _LEAST_ROWS = 3000
 # Rows × unknowns × iterations that the default effort of one solve may spend.
@@ -120,9 +122,9 @@ def _merit(fit: Fit, samples: Samples) -> float:
 def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: Callable[[float], None]) -> Fit:
     """Return the best start. Heats run until a fit is exact, or several agree, as they soon do on noisy data."""
     options, fits = samples.options, list[Fit]()
-    brief = samples.iterations(shapes[-1], 15, 60)
+    brief = samples.iterations(shapes[-1], 15, 40)
     most = options.n_starts or (
-        1 if options.start is not None else _MOST_STARTS if brief == 60 else 2 + 2 * (brief > 15)
+        1 if options.start is not None else _MOST_STARTS if brief == 40 else 2 + 2 * (brief > 15)
     )
 
     def run(heats: list[Heat]) -> list[Fit]:
@@ -132,14 +134,16 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
     while len(fits) < most and not workers.stopped:
         heat = run([Heat(shapes, k, None, brief) for k in range(len(fits), min(len(fits) + _HEAT, most))])
         merits = sorted(_merit(fit, samples) for fit in fits + heat)
-        agreed = len(merits) > 1 and merits[1] < 1.03 * merits[0]
-        for keep, longer in [] if agreed or most == 1 else [(2, 3), (1, 8)]:
+        # Starts that agree on a residual this small have found one local minimum, not the noise.
+        noisy = bool(merits) and (merits[0] > _SMALLEST_NOISE or options.ridge is not None)
+        agreed = noisy and len(merits) > 1 and merits[1] < 1.03 * merits[0]
+        if not agreed and most > 1 and min(merits, default=0) > _NEARLY_EXACT:
             heat.sort(key=lambda fit: _merit(fit, samples))
-            heat[:keep] = run([Heat(shapes, 0, fit, longer * brief) for fit in heat[:keep]])
+            heat[:1] = run([Heat(shapes, 0, fit, 2 * brief) for fit in heat[:1]])
         fits += heat
         merits = sorted(_merit(fit, samples) for fit in fits)
-        agreed = agreed or (len(merits) > 2 and merits[2] < 1.1 * merits[0])
-        if options.n_starts is None and merits and (agreed or merits[0] < EXACT):
+        agreed = agreed or (noisy and len(merits) > 2 and merits[2] < 1.1 * merits[0])
+        if options.n_starts is None and merits and (agreed or merits[0] < _NEARLY_EXACT):
             break
     if not fits:
         return first_fit(samples, Heat(shapes, 1), replace(options.settings(1, 1), iterations=0))
@@ -212,7 +216,7 @@ def shapes_of(samples: Samples) -> tuple[Shape, ...]:
 def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) -> Fit:
     """Return the fit carried to convergence on all the rows, by the user's solver."""
     options = samples.options
-    count = options.max_iterations or samples.iterations(fit.family.shape, 30, 1500)
+    count = options.max_iterations or samples.iterations(fit.family.shape, 30, 400)
     # A given ridge makes one well-defined optimum, which is worth reaching closely.
     tolerance = 1e-4 if options.ridge is None else 1e-10
     settings = options.settings(
@@ -220,27 +224,10 @@ def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) ->
     )
     if options.solver != "ipopt" or options.start is None:
         fit = growth.advanced(lambda family: samples.pose(family, options.n_jobs), fit, settings, same_rows)
-        if options.ridge is None and fit.solution.status == CONVERGED and EXACT < fit.solution.residual < 1e-3:
-            fit = _released(samples, fit, settings)
     if options.solver == "ipopt" and fit.solution.status != INTERRUPTED:
         settings = replace(settings, iterations=options.max_iterations or 1000)
         fit = growth.by_ipopt(samples.pose(fit.family), fit, settings, prescribed.limits_for(samples.frame, options))
     return fit
-
-
-def _released(samples: Samples, fit: Fit, settings: Settings) -> Fit:
-    """Return the fit with its ridge let go, if that shows its residual to be no noise.
-
-    The evidence takes any residual for noise, and so can hold a fit short of an exact one. Noise would not halve.
-    """
-    if samples.y.size < 3 * fit.family.size:
-        return fit
-    freed = growth.advanced(samples.pose, fit, replace(settings, caution=1e-4, iterations=min(settings.iterations, 60)))
-    if freed.escaped or freed.solution.residual > fit.solution.residual / 2:
-        return fit if freed.solution.status != INTERRUPTED else fit.ended(INTERRUPTED)
-    if freed.solution.status == INTERRUPTED:
-        return freed
-    return growth.advanced(samples.pose, freed, replace(settings, caution=1e-4))
 
 
 def fit_static(samples: Samples, progress: Progress) -> tuple[Fit, list[dict[str, Any]], str | None]:

@@ -27,7 +27,8 @@ class Recipe(NamedTuple):
     start: int = 0
 
     def settings(self, records: Records, iterations: int, tolerance: float, **more: object) -> Settings:
-        return records.options.settings(iterations, tolerance, caution=self.caution, serial=True, **more)
+        shrink = 0.0 if records.options.prescribed else self.caution
+        return records.options.settings(iterations, tolerance, caution=self.caution, shrink=shrink, serial=True, **more)
 
 
 class Task(NamedTuple):
@@ -79,8 +80,13 @@ def run_task(records: Records, task: Task) -> list[Trial]:
     """Return a trial for the fit that the task begins with, and one for each larger shape."""
     recipe, spans = task.recipe, task.fold.training
     design = records.design(recipe.lags, recipe.integrating)
-    rng = np.random.default_rng([records.options.seed, recipe.start, spans[0][0], spans[0][1], *task.shapes[-1][1:]])
-    pose, settings = design.poser(spans, recipe.aim), recipe.settings(records, task.iterations, 3e-3)
+    rng = np.random.default_rng(
+        [records.options.seed, recipe.start, spans[0][0], spans[0][1], recipe.aim.horizon > 1, *task.shapes[-1][1:]]
+    )
+    pose, settings = (
+        design.poser(spans, recipe.aim),
+        recipe.settings(records, task.iterations, 3e-3, most_work=64, precise=0.0),
+    )
 
     def tried(fit: Fit) -> Trial:
         if fit.escaped:
@@ -89,10 +95,12 @@ def run_task(records: Records, task: Task) -> list[Trial]:
         return Trial(fit, validation.scores(predictor, records, task.fold, task.reach, task.horizon))
 
     fit = task.parent or _first(records, design, task, rng)
-    if (task.parent is not None or recipe.aim.horizon > 1) and fit.solution.status != INTERRUPTED:
-        brief = settings if fit.family.shape.n_coupled else replace(settings, iterations=min(10, settings.iterations))
+    arx = task.parent is None and recipe.aim.horizon == 1 and not fit.family.shape.n_coupled
+    trials = [tried(fit)] if arx else []
+    if fit.solution.status != INTERRUPTED:
+        brief = settings if fit.family.shape.n_coupled else replace(settings, iterations=min(8, settings.iterations))
         fit = growth.advanced(pose, fit, brief, same_problem=False)
-    trials = [tried(fit)]
+    trials.append(tried(fit))
     for shape in task.shapes:
         if fit.solution.status in (INTERRUPTED, TIME_LIMIT) or fit.escaped:
             break

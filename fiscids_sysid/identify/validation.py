@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ _WARM_UP = 30
 _MOST_HELD_OUT = 15_000
 _PIECES = 8
 _LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
-_HORIZONS = (1, 3, 12)
+_LONGEST_HORIZON = 20
 # How a validation run starts: from its last warm-up rows as they are, or from an estimate that leans on the model.
 RATIOS = (None, 0.01)
 
@@ -122,16 +123,20 @@ def disturbance_ratio(predictor: Predictor, records: Records) -> float | None:
 
 def bands(predictors: Sequence[Predictor], records: Records, held_out: Sequence[Fold]) -> ErrorBands | None:
     """Return the quantiles of each fold's predictor's errors on its held-out rows."""
-    widths = []
-    for horizon in (*_HORIZONS, FREE_RUN):
-        found = []
-        for predictor, fold in zip(predictors, held_out, strict=True):
-            most = 20_000 // len(held_out) // (horizon if horizon < FREE_RUN else 1) // max(1, len(fold.held_out))
-            spans = [(first, min(end, first + max(int(most), 50))) for first, end in fold.held_out]
-            found.append(errors(predictor, records, spans, predictor.lags.max_lag, horizon)[0])
-        sizes = np.abs(np.vstack(found))
-        sizes = sizes[np.isfinite(sizes).all(axis=1)]
-        if not len(sizes):
-            return None
-        widths.append(np.quantile(sizes, _LEVELS, axis=0))
-    return ErrorBands(np.array(_HORIZONS, float), _LEVELS, np.array(widths))
+    ahead, free = [], []
+    for predictor, fold in zip(predictors, held_out, strict=True):
+        reach = predictor.lags.max_lag
+        free.append(errors(predictor, records, fold.held_out, reach, FREE_RUN)[0])
+        for rows, warm_up in _runs(records, Fold(fold.held_out, ()).thinned(3000 // len(held_out)).training, reach):
+            y = records.y[rows]
+            steps = islice(predictor._horizons(records.u[rows], y), _LONGEST_HORIZON)
+            ahead.append(np.array([predicted[warm_up - len(y) :] - y[warm_up:] for predicted, _ in steps]))
+    if not ahead:
+        return None
+    with np.errstate(all="ignore"):
+        widths = [np.quantile(np.abs(found), _LEVELS, axis=0) for found in (*np.hstack(ahead), np.vstack(free))]
+    return (
+        ErrorBands(np.arange(1.0, _LONGEST_HORIZON + 1), _LEVELS, np.array(widths))
+        if np.isfinite(widths).all()
+        else None
+    )

@@ -2,7 +2,9 @@
 
 import logging
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -112,19 +114,26 @@ class Predictor:
         document.write(path, {"predictor": own, "model": self.model._document()})
 
     def _ahead(self, u: Array, y: Array, horizon: int) -> tuple[Array, NDArray[np.bool_]]:
-        """Predict one unbroken record. The k-step prediction of a row uses the (k − l)-step one of its lag l."""
+        last = min(horizon, len(y)) if self.lags.n_feedback else 1
+        return next(islice(self._horizons(u, y), last - 1, None))
+
+    def _horizons(self, u: Array, y: Array) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
+        """Yield one unbroken record's predictions at the horizons 1, 2, …, and where the guard has acted.
+
+        The k-step prediction of a row uses the (k − l)-step one of its lag l.
+        """
         lags, first = self.lags, self.lags.max_lag
         x = lags.regressors(u, y)
         earlier: list[Array] = []
         acted = np.zeros(len(x), bool)
-        for _ in range(min(horizon, len(x)) if lags.n_feedback else 1):
+        while True:
             for k, (channel, lag) in enumerate(lags.pairs[: lags.n_feedback]):
                 if lag <= len(earlier):
                     x[:, k] = earlier[-lag][first - lag : len(y) - lag, channel]
             predicted, flagged = self.model._quietly(x)
             earlier = [*earlier[-first:], np.vstack([y[:first], predicted])]
-            acted |= flagged
-        return predicted, acted
+            acted = acted | flagged
+            yield predicted, acted
 
     def _free_run(self, u: Array, y_init: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the simulation and where the guard acted, with no check of the arguments and no warning."""

@@ -153,14 +153,14 @@ class QModel:
         size = np.abs(truth - self.offset - self.readout @ self.z0).max(axis=0)
         # An offset far larger than the variation rounds every result at its own size.
         size = np.maximum(size, np.abs(truth).max(axis=0) * 2e-16 / tolerance + np.finfo(float).tiny)
-        ladder = [Integrator(order, steps) for order in (2, 4, 6, 8, 12, 16) for steps in (1, 2, 3, 4, 6, 8)]
-        ladder += [Integrator(16, 2**k) for k in range(4, MAX_STEPS.bit_length())]
+        ladder = [Integrator(order, steps) for order in (2, 4, 6, 8, 12, 16) for steps in (1, 2, 3, 4, 6, 8, 12, 16)]
+        ladder += [Integrator(16, 2**k) for k in range(5, MAX_STEPS.bit_length())]
         best, least = ladder[0], np.inf
         for integrator in sorted(ladder, key=lambda i: i.steps * i.order * (i.order + 8)):
             error = np.max(np.abs(replace(plain, integrator=integrator)._runtime.evaluate(x)[0] - truth) / size)
             if error < least / 2 or error <= tolerance:
                 best, least = integrator, error
-            elif integrator.steps > 8 and least < 1e-11:
+            elif integrator.steps > 16 and least < 1e-11:
                 break
             if least <= tolerance:
                 break

@@ -26,22 +26,20 @@ def correlation_time(errors: Array) -> float:
     return float(2 * positive.sum() / correlation[0] - 1)
 
 
-def evidence_ridge(
-    curvature: Curvature, penalty: Array, unknowns: Array, ridge: float, misfit: float, count: float, caution: float
-) -> tuple[float, float]:
-    """Return the next ridge of MacKay's fixed point, and the effective number of parameters.
+def determination(curvature: Curvature, ridges: Array, count: float) -> Array | None:
+    """Return how far the data, and not the ridges, determine each unknown: the diagonal of JᵀJ·(JᵀJ + ridges)⁻¹."""
+    shift = ridges + (1e-30 if curvature.triangular else 1e-14) * (curvature.diagonal() + 1e-12 * count)
+    root = curvature.factor(shift)
+    return None if root is None else (1 - shift * inverse_diagonal(root)).clip(0, 1)
 
-    The data determine γ = Σ (1 − ridge·penalty·(JᵀJ + ridge·penalty)⁻¹) of the penalised parameters. The evidence is
-    greatest at ridge = γ·σ²/Σ penalty·parameter², with σ² the noise variance.
+
+def next_ridge(ridge: float, penalty: Array, determined: Array, unknowns: Array, variance: float) -> float:
+    """Return a step toward MacKay's fixed point, where the evidence is greatest.
+
+    That is ridge = γ·σ²/Σ penalty·parameter², with γ the number of these parameters that the data determine.
     """
-    floor = (1e-30 if curvature.triangular else 1e-14) * (curvature.diagonal() + 1e-12 * count)
-    root = curvature.factor(ridge * penalty + floor)
-    if root is None:
-        return ridge * 2, float(len(penalty))
-    determined = np.clip(1 - (ridge * penalty + floor) * inverse_diagonal(root), 0, 1)
-    freedom, size = float(determined.sum()), float(penalty @ unknowns**2)
+    size = float(penalty @ unknowns**2)
     if size == 0:
-        return ridge, freedom
-    variance = caution * misfit / max(count - freedom, 0.05 * count)
-    target = max(float(determined[penalty > 0].sum()), 1.0) * variance / size
-    return float(np.clip(target, ridge / _FASTEST_CHANGE, ridge * _FASTEST_CHANGE)), freedom
+        return ridge
+    target = max(float(determined @ (penalty > 0)), 1.0) * variance / size
+    return min(max(target, ridge / _FASTEST_CHANGE), ridge * _FASTEST_CHANGE) if ridge else target

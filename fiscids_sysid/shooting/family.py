@@ -1,6 +1,7 @@
 """The unknowns of a fit: which are free, which are penalised, and how they lie in one vector."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +42,24 @@ class Family:
         return basis(self.shape)
 
     @property
+    def linear(self) -> Array:
+        """1 for the coefficients that the ridge leaves alone, which are the linear model's, and 0 elsewhere."""
+        return 1.0 * ((self.penalty == 0) & (np.arange(len(self.penalty)) < self.start.theta.size))
+
+    @cached_property
+    def _vector(self) -> Array:
+        return self.start.vector()
+
+    @cached_property
     def size(self) -> int:
         return int(self.free.sum())
 
     def unknowns(self) -> Array:
-        return self.start.vector()[self.free]
+        return self._vector[self.free]
 
     def parameters(self, unknowns: Array) -> Parameters:
         """Return the model that a solver's vector stands for. Entries past `size` are not the model's."""
-        vector = self.start.vector()
+        vector = self._vector.copy()
         vector[self.free] = unknowns[: self.size]
         (n, Q), (m, N) = self.start.theta.shape, self.start.readout.shape
         a, b, c = n * Q, n * Q + N, n * Q + N + m * N

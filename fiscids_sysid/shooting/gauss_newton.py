@@ -13,7 +13,7 @@ import numpy as np
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.field import Integrator
-from fiscids_sysid.shooting.evidence import correlation_time, evidence_ridge, huber_width
+from fiscids_sysid.shooting.evidence import correlation_time, determination, huber_width, next_ridge
 from fiscids_sysid.shooting.linearisation import Curvature, Linearisation, solver
 from fiscids_sysid.shooting.problems import Point, Problem
 from fiscids_sysid.shooting.settings import (
@@ -28,7 +28,6 @@ from fiscids_sysid.shooting.settings import (
 
 ROUNDING = 2e-15
 _HIGH_ORDER = 12
-_MOST_WORK = 192
 _CHECK_EVERY = 5
 _PATIENCE = 5
 # Past this many unknowns, forming JᵀJ costs more than many products with J, so an older one serves as a preconditioner.
@@ -67,17 +66,30 @@ class _Run:
         self.penalty = np.append(problem.family.penalty[problem.family.free], np.zeros(problem.n_starts))
         self.metric = np.append(problem.family.metric[problem.family.free], np.ones(problem.n_starts))
         self.mass, self.count = float(problem.weights.sum()), float(np.count_nonzero(problem.weights))
+        self.linear = np.append(problem.family.linear[problem.family.free], np.zeros(problem.n_starts))
+        self.lag, self.stride, self.next_leap = 1.0, 0.1, 5
+        self._losses: dict[int, tuple[Point, float]] = {}
         self.point = self.trusted = problem.evaluate(unknowns, settings.integrator)
         self.costs = [self.cost(self.point)]
         self.damping = 0.0
         self.freedom = float(len(unknowns))
 
+    def misfit(self, point: Point) -> float:
+        if id(point) not in self._losses:
+            if len(self._losses) > 4:
+                del self._losses[next(iter(self._losses))]
+            self._losses[id(point)] = point, self.objective.loss(point.errors, self.problem.weights)
+        return self._losses[id(point)][1]
+
+    def ridges(self) -> Array:
+        return self.objective.ridge * self.penalty + self.objective.shrinkage * self.linear
+
     def cost(self, point: Point) -> float:
-        misfit = self.objective.loss(point.errors, self.problem.weights)
-        return misfit + self.objective.ridge * float(self.penalty @ point.unknowns**2)
+        cost = self.misfit(point) + float(self.ridges() @ point.unknowns**2)
+        return cost if cost < np.inf else np.inf
 
     def residual(self, point: Point) -> float:
-        return float(np.sqrt(self.objective.loss(point.errors, self.problem.weights) / self.mass))
+        return (self.misfit(point) / self.mass) ** 0.5
 
     def iterate(self) -> str:
         settings, gains = self.settings, []
@@ -92,11 +104,12 @@ class _Run:
                 settings.watch(iteration)
             if settings.robust and (iteration < 30 or iteration % 10 == 0):
                 self.objective = replace(self.objective, width=huber_width(self.point.errors, self.problem.weights))
+                self._losses.clear()
             weights = self.objective.reweighted(self.point.errors, self.problem.weights)
             jacobian = Linearisation(self.problem, self.point)
             drift = 0.0
             if curvature is None or len(self.penalty) < _MANY_UNKNOWNS or iteration % 4 == 0:
-                curvature = jacobian.curvature(weights, triangular=self.residual(self.point) < 1e-5)
+                curvature = jacobian.curvature(weights, triangular=self.residual(self.point) < settings.precise)
                 if not np.isfinite(curvature.matrix).all():
                     return ESCAPED
                 drift = self._update_ridge(curvature, iteration)
@@ -104,6 +117,14 @@ class _Run:
                 curvature = replace(curvature, exact=False)
             before = self.cost(self.point)
             moved = self._step(jacobian, curvature, weights)
+            if (
+                moved
+                and curvature.triangular
+                and curvature.exact
+                and not settings.serial
+                and self.cost(self.point) > 0.7 * before
+            ):
+                self._leap(iteration)
             del jacobian
             self.costs.append(self.cost(self.point))
             gains.append(1 - self.costs[-1] / before if before else 0.0)
@@ -121,24 +142,30 @@ class _Run:
         return status
 
     def _update_ridge(self, curvature: Curvature, iteration: int) -> float:
-        """Move the ridge toward the evidence's, and return how far it went, in logarithm."""
-        caution, ridge = self.settings.caution, self.objective.ridge
-        if caution is None or not self.penalty.any():
+        """Move the ridges toward the evidence's, and return how far the nonlinear part's went, in logarithm."""
+        settings, objective, unknowns = self.settings, self.objective, self.point.unknowns
+        if settings.caution is None:
             return 0.0
-        misfit = self.objective.loss(self.point.errors, self.problem.weights)
-        if self.settings.serial:
-            caution *= correlation_time(self.point.errors)
-        new, self.freedom = evidence_ridge(
-            curvature, self.penalty, self.point.unknowns, ridge, misfit, self.count, caution
-        )
+        if settings.serial and iteration % 3 == 0:
+            self.lag = correlation_time(self.point.errors)
+        determined = determination(curvature, self.ridges(), self.count)
+        if determined is None:
+            return 0.0
+        self.freedom = float(determined.sum())
+        variance = self.lag * self.misfit(self.point) / max(self.count - self.freedom, 0.05 * self.count)
+        if curvature.triangular and self.count > 3 * len(unknowns):
+            # A residual this small is the model's own error, not noise, and a ridge to suit it would keep it there.
+            variance *= 1e-4
+        ridge = next_ridge(objective.ridge, self.penalty, determined, unknowns, settings.caution * variance)
         # The first steps leave a start whose nonlinear part is near zero, where the evidence would hold it.
-        new = min(new, ridge) if iteration < 3 else min(new, 100 * self.mass)
-        self.objective = replace(self.objective, ridge=new)
-        return abs(float(np.log(new / ridge)))
+        ridge = min(ridge, objective.ridge if iteration < 3 else 100 * self.mass)
+        shrinkage = next_ridge(objective.shrinkage, self.linear, determined, unknowns, settings.shrink * variance)
+        self.objective = replace(objective, ridge=ridge, shrinkage=shrinkage)
+        return abs(float(np.log(ridge / objective.ridge))) if ridge else 0.0
 
     def _step(self, jacobian: Linearisation, curvature: Curvature, weights: Array) -> bool:
         """Take one step that lowers the cost, and say whether there was one."""
-        point, ridge = self.point, self.objective.ridge * self.penalty
+        point, ridge = self.point, self.ridges()
         cost = self.cost(point)
         gradient = jacobian.transposed_times(weights * point.errors) + ridge * point.unknowns
         least = (1e-32 if curvature.triangular else 1e-17) * float((curvature.diagonal() / self.metric).max())
@@ -193,6 +220,35 @@ class _Run:
             trial, cost = bent, self.cost(bent)
         return trial
 
+    def _leap(self, iteration: int) -> None:
+        """Try a long step along a narrow valley, and a few steps back down to its floor, before judging it.
+
+        Near an exact fit, any step that keeps the cost falling is tiny.
+        """
+        if iteration < self.next_leap:
+            return
+        problem, point, ridges = self.problem, self.point, self.ridges()
+        goal, damping = self.cost(point), self.damping * 1e-6
+        for k in range(8):
+            weights = self.objective.reweighted(point.errors, problem.weights)
+            jacobian = Linearisation(problem, point)
+            curvature = jacobian.curvature(weights, triangular=True, sketch=False)
+            gradient = jacobian.transposed_times(weights * point.errors) + ridges * point.unknowns
+            while True:
+                step = solver(curvature.factor(ridges + damping * self.metric))(gradient)
+                length = float(self.metric @ step**2) ** 0.5
+                if not length > self.stride * (0.3 if k else 1):
+                    break
+                damping *= 4
+            point = problem.evaluate(point.unknowns - step, point.integrator)
+            if not self.cost(point) < np.inf or (k and self.cost(point) < goal):
+                break
+            damping = max(self.damping * 1e-2, 10 * self.cost(point))
+        if self.cost(point) < goal:
+            self.point, self.stride = point, min(1.5 * self.stride, 1)
+        else:
+            self.stride, self.next_leap = max(self.stride / 3, 1e-3), iteration + 5
+
     def _check_integrator(self, force: bool = False) -> bool:
         """Refine the integrator until halving its steps changes little. Say whether the run can go on.
 
@@ -208,7 +264,7 @@ class _Run:
             if np.isfinite(residual) and gap <= max(share * residual, ROUNDING * order * np.sqrt(steps)):
                 break
             worse = not self.cost(finer) <= self.cost(self.trusted) and point.unknowns is not self.trusted.unknowns
-            if steps * order >= _MOST_WORK:
+            if steps * order >= self.settings.most_work:
                 self.point = self.trusted
                 return force and bool(gap <= residual < np.inf)
             if order < _HIGH_ORDER and steps >= 8 and (residual < 1e-4 or steps >= 32):

@@ -23,7 +23,7 @@ _SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], 65_521)
 
 
 @cache
-def _sweeps(settings: tuple[str | None, ...]) -> ctypes.CDLL | None:
+def sweeps(settings: tuple[str | None, ...]) -> ctypes.CDLL | None:
     library = native.load(files(__package__).joinpath("sweeps.c").read_text(encoding="utf-8"), "c", ("-O3",))
     if library is not None:
         library.recur.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 3
@@ -52,6 +52,7 @@ class Loop:
 class Jacobian:
     """Its columns are θ, flattened, then the `extra` unknowns (z0, readout, offset), then the segments' starts."""
 
+    library: ctypes.CDLL | None
     xi: Array
     by_a: Array
     extra: Array
@@ -107,7 +108,7 @@ class Jacobian:
         none = np.empty(0, np.int64)
         back, initial = (none, none) if self.loop is None else (self.loop.back, self.loop.initial)
         out = np.zeros((buckets, self._split[1] + len(initial)))
-        library = _sweeps(native.settings())
+        library = self.library
         if library is not None:
             depth = int(back.max(initial=0)) + m
             ring, feedback = np.zeros((depth, out.shape[1])), None if self.feedback is None else self.feedback[part]
@@ -132,7 +133,7 @@ class Jacobian:
 
     def _recur(self, v: Array, transpose: bool) -> Array:
         assert self.loop is not None
-        library, back = _sweeps(native.settings()), self.loop.back
+        library, back = self.library, self.loop.back
         if library is None:
             return dtbtrs(self._band, v.reshape(-1, 1), "L", "T" if transpose else "N", "U")[0].reshape(v.shape)
         library.recur(*v.shape, len(back), transpose, *pointers(back, self.feedback, v))

@@ -25,7 +25,15 @@ _CHUNK = 256
 
 
 def pointers(*arrays: NDArray[Any] | None) -> list[int | None]:
-    return [None if array is None else array.ctypes.data for array in arrays]
+    """Return the addresses of contiguous arrays. The buffer protocol is several times quicker, where it can be used."""
+    return [
+        None
+        if array is None
+        else ctypes.addressof(ctypes.c_char.from_buffer(array))
+        if array.flags.carray and array.size
+        else array.ctypes.data
+        for array in arrays
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +197,7 @@ def _kernel(shape: Shape, order: int, settings: tuple[str | None, ...]) -> Kerne
     return CompiledKernel(library, max(function.sz_w() for function in functions))
 
 
-def kernel(shape: Shape, order: int) -> Kernel:
+def kernel(shape: Shape, order: int, settings: tuple[str | None, ...] | None = None) -> Kernel:
     """Return the kernel of a structure, compiling it on first use."""
     with _casadi:
-        return _kernel(shape, order, native.settings())
+        return _kernel(shape, order, settings or native.settings())

@@ -1,6 +1,6 @@
 """A problem's Jacobian at one point, and the damped normal equations that it gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,27 +84,35 @@ class Linearisation:
 
         def work(block: int) -> list[tuple[Array, Array]]:
             pieces = self._parts[block].pieces(np.sqrt(weights[blocks[block]]), fold)
-            return [(np.linalg.qr(rows, "r") if triangular else rows.T @ rows, own) for rows, own in pieces]
+            return [(rows if triangular else rows.T @ rows, own) for rows, own in pieces]
 
-        total = np.zeros((0 if triangular else self._size, self._size))
-        for parts in self._problem.each(work, None if shared < 300 else 2 * self._problem.threads):
-            for part, own in parts:
-                if triangular:
-                    spread = np.zeros((len(part), self._size))
-                    spread[:, np.append(np.arange(shared), own)] = part
-                    total = np.linalg.qr(np.vstack([total, spread]), "r") if len(total) else spread
-                    continue
-                total[:shared, :shared] += part[:shared, :shared]
-                if len(own):
-                    mine = slice(own[0], own[-1] + 1)
-                    total[mine, mine], total[mine, :shared] = part[shared:, shared:], part[shared:, :shared]
-                    total[:shared, mine] = part[:shared, shared:]
-        count = len(self._free)
-        if (triangular and total.shape != (count, count)) or (triangular and count < self._size):
-            total = np.linalg.qr(np.vstack([total[:, self._free], np.zeros((count, count))]), "r")
-        elif count < self._size:
-            total = total[np.ix_(self._free, self._free)]
-        return Curvature(total, triangular, fold == 1)
+        parts = (
+            part
+            for some in self._problem.each(work, None if shared < 300 else 2 * self._problem.threads)
+            for part in some
+        )
+        return Curvature(self._stacked(parts) if triangular else self._summed(parts), triangular, fold == 1)
+
+    def _summed(self, parts: Iterable[tuple[Array, Array]]) -> Array:
+        shared, total = self._shared, np.zeros((self._size, self._size))
+        for part, own in parts:
+            total[:shared, :shared] += part[:shared, :shared]
+            if len(own):
+                mine = slice(own[0], own[-1] + 1)
+                total[mine, mine], total[mine, :shared] = part[shared:, shared:], part[shared:, :shared]
+                total[:shared, mine] = part[:shared, shared:]
+        return total if len(self._free) == self._size else total[np.ix_(self._free, self._free)]
+
+    def _stacked(self, parts: Iterable[tuple[Array, Array]]) -> Array:
+        count, waiting = len(self._free), list[Array]()
+        for part, own in parts:
+            spread = np.zeros((len(part), self._size))
+            spread[:, np.append(np.arange(self._shared), own)] = part
+            waiting.append(spread[:, self._free])
+            if sum(map(len, waiting)) > 5 * count:
+                waiting = [np.linalg.qr(np.vstack(waiting), "r")]
+        root = np.linalg.qr(np.vstack(waiting), "r")
+        return np.pad(root, [(0, count - len(root)), (0, 0)])
 
     def _padded(self, v: Array) -> Array:
         whole = np.zeros(self._size)

@@ -7,17 +7,18 @@ not depend on the number of threads.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from fiscids_sysid.model import native
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.field import Integrator
 from fiscids_sysid.shooting.family import Family, Parameters
-from fiscids_sysid.shooting.jacobian import Jacobian, Loop
-from fiscids_sysid.shooting.kernel import Segments, Wiring, kernel
+from fiscids_sysid.shooting.jacobian import Jacobian, Loop, sweeps
+from fiscids_sysid.shooting.kernel import Kernel, Segments, Wiring, kernel
 
 T = TypeVar("T")
 _BLOCK_ROWS = 8192
@@ -70,9 +71,16 @@ class Problem(ABC):
         for first in range(0, count, ahead or count):
             yield from _pool(self.threads).map(quietly, range(first, min(count, first + (ahead or count))))
 
+    @cached_property
+    def _settings(self) -> tuple[str | None, ...]:
+        return native.settings()
+
+    def _kernel(self, integrator: Integrator) -> Kernel:
+        return kernel(self.family.shape, integrator.order, self._settings)
+
     def _direct(self, point: Point, xi: Array) -> tuple[Parameters, Array, Array]:
         p = self.family.parameters(point.unknowns)
-        end, by_a, by_z0 = kernel(self.family.shape, point.integrator.order).gradients(p, xi, point.integrator.steps)
+        end, by_a, by_z0 = self._kernel(point.integrator).gradients(p, xi, point.integrator.steps)
         return p, by_a, extra_columns(self.family, end, by_z0)
 
 
@@ -109,7 +117,7 @@ class Regression(Problem):
 
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
         p, errors = self.family.parameters(unknowns), np.empty(self.y.shape)
-        ends = kernel(self.family.shape, integrator.order).ends
+        ends = self._kernel(integrator).ends
 
         def work(block: int) -> None:
             rows = self.blocks[block]
@@ -120,7 +128,7 @@ class Regression(Problem):
 
     def jacobian(self, point: Point, block: int) -> Jacobian:
         xi = self.xi[self.blocks[block]]
-        return Jacobian(xi, *self._direct(point, xi)[1:])
+        return Jacobian(sweeps(self._settings), xi, *self._direct(point, xi)[1:])
 
 
 class Simulation(Problem):
@@ -165,7 +173,7 @@ class Simulation(Problem):
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
         p, errors = self.family.parameters(unknowns), np.zeros(self.weights.shape)
         errors.flat[self._starts] = unknowns[self.family.size :]
-        simulate = kernel(self.family.shape, integrator.order).simulate
+        simulate = self._kernel(integrator).simulate
 
         def work(block: int) -> None:
             simulate(p, self.wiring, self._segments[block], errors[self.blocks[block]], integrator.steps)
@@ -185,4 +193,4 @@ class Simulation(Problem):
         feedback = np.dot(by_a.reshape(errors.size, -1), p.theta.T @ wiring.gain).reshape(*errors.shape, -1)
         feedback += wiring.skip
         extra[given] = feedback[given] = 0
-        return Jacobian(xi, by_a, extra, feedback, loop)
+        return Jacobian(sweeps(self._settings), xi, by_a, extra, feedback, loop)

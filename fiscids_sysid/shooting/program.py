@@ -73,7 +73,8 @@ def full_space(problem: Regression, settings: Settings, limits: Limits | None = 
     squares = (outputs[:, :rows] - problem.y.T) ** 2
     if np.isfinite(objective.width):
         squares = 2 * squares / (1 + ca.sqrt(1 + squares / objective.width**2))
-    cost = ca.dot(problem.weights.T, squares) + objective.ridge * ca.dot(family.penalty[family.free], unknowns**2)
+    ridges = objective.ridge * family.penalty + objective.shrinkage * family.linear
+    cost = ca.dot(problem.weights.T, squares) + ca.dot(ridges[family.free], unknowns**2)
 
     constraints, bounds = [defects], [np.zeros((2, defects.numel()))]
     if limits.outputs is not None:

@@ -18,19 +18,22 @@ ESCAPED = "escaped"
 
 @dataclass(frozen=True)
 class Objective:
-    """cost = Σ weight·ρ(error) + ridge·Σ penalty·parameter², in the fit's scaled units.
+    """cost = Σ weight·ρ(error) + ridge·Σ penalty·parameter² + shrinkage·Σ (linear coefficient)², in scaled units.
 
     ρ(e) is e², or with a finite `width` δ the smooth Huber loss 2δ²(√(1 + e²/δ²) − 1).
     """
 
     ridge: float = 0.0
     width: float = np.inf
+    shrinkage: float = 0.0
 
     def loss(self, errors: Array, weights: Array) -> float:
+        if self.width == np.inf:
+            total = float(np.vdot(errors, weights * errors))
+            return total if total < np.inf else np.inf
         with np.errstate(all="ignore"):
             squares = errors * errors
-            if np.isfinite(self.width):
-                squares = 2 * squares / (1 + np.sqrt(1 + squares / self.width**2))
+            squares = 2 * squares / (1 + np.sqrt(1 + squares / self.width**2))
             total = float(np.vdot(weights, squares))
         return total if np.isfinite(total) else np.inf
 
@@ -44,19 +47,23 @@ class Settings:
     """How a solver runs.
 
     With `caution`, the ridge follows the evidence, as if that many rows made one independent sample; with `serial`,
-    that many times the errors' correlation time. With `robust`,
+    that many times the errors' correlation time. `shrink` is the same multiple for the linear coefficients. With `robust`,
     the Huber width follows the errors' median. The run ends when five iterations gain less than `tolerance`,
     relatively. `integration` is the integration error allowed, as a share of the residual; None keeps the integrator.
+    It is refined until order × steps reaches `most_work`. Below the residual `precise`, steps come from QR.
     """
 
     objective: Objective = field(default_factory=Objective)
     integrator: Integrator = field(default_factory=lambda: Integrator(4, 2))
     caution: float | None = None
+    shrink: float = 0.0
     serial: bool = False
     robust: bool = False
     iterations: int = 100
     tolerance: float = 1e-4
     integration: float | None = 0.02
+    most_work: int = 192
+    precise: float = 1e-5
     deadline: float = np.inf
     watch: Callable[[int], None] | None = None
 

@@ -1,0 +1,77 @@
+"""The files in `saved/` were written by the release that introduced their format version. They must never change."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from fiscids_sysid import InputError, QModel, load
+
+SAVED = Path(__file__).parent / "saved"
+EXPECTED = json.loads((SAVED / "predictions.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::fiscids_sysid.GuardWarning")
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_released_file_still_gives_its_predictions_and_is_saved_whole(name, tmp_path):
+    model, case = load(SAVED / name), EXPECTED[name]
+    if isinstance(model, QModel):
+        assert_allclose(model(case["X"]), case["predict"], rtol=1e-9)
+    else:
+        assert_allclose(model.predict(case["u"], case["y"]), case["predict"], rtol=1e-9)
+        assert_allclose(model.simulate(case["u"], case["y"][:8]), case["simulate"], rtol=1e-6)
+    model.save(tmp_path / name)
+    assert json.loads((tmp_path / name).read_text()) == json.loads((SAVED / name).read_text())
+
+
+def changed(tmp_path, change):
+    content = json.loads((SAVED / "1-full.json").read_text())
+    change(content)
+    (tmp_path / "m.json").write_text(json.dumps(content))
+    return tmp_path / "m.json"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: c.update(version=2), "newer release.*Upgrade"),
+        (lambda c: c.pop("format"), "no model file"),
+        (lambda c: c["model"].pop("z0"), "damaged: the model lacks the entry 'z0'"),
+        (lambda c: c["model"]["rates"].pop(), "damaged: rates must have the shape"),
+        (lambda c: c["model"].update(z0=[0] * 5000), "1 to 200 states"),
+        (lambda c: c["model"]["integrator"].update(steps=10**12), "steps must be"),
+        (lambda c: c["predictor"]["lags"].update(y=[[1, 10**9]]), "lag must be"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_named(tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        load(changed(tmp_path, change))
+
+
+@pytest.mark.parametrize("content", [b"", b'{"format": "fisc', b"\x80\x04pickle", b"[" * 100_000])
+def test_what_is_not_json_is_named(tmp_path, content):
+    (tmp_path / "m.json").write_bytes(content)
+    with pytest.raises(InputError, match="not valid JSON"):
+        load(tmp_path / "m.json")
+
+
+@settings(max_examples=300)
+@given(st.data(), st.sampled_from([None, "x", -1, 0, 1.5, 10**400, [], {}, [[]], [None], True, float("nan")]))
+def test_any_entry_replaced_is_refused_or_still_works(tmp_path, data, junk):
+    def change(content):
+        while True:
+            key = data.draw(st.sampled_from(list(content) if isinstance(content, dict) else range(len(content))))
+            if not (isinstance(content[key], dict | list) and content[key] and data.draw(st.integers(0, 3))):
+                content[key] = junk
+                return
+            content = content[key]
+
+    try:
+        narx = load(changed(tmp_path, change))
+    except InputError:
+        return
+    assert np.isfinite(narx.predict(np.zeros(9), np.zeros(9))).all()
