@@ -65,27 +65,25 @@ class LagSpace:
         lengths = np.array([end - first for first, end in records.stretches])
         typical = float(lengths @ lengths / lengths.sum())
         given = [lag for channels in (y, u) for own in channels or () for lag in own if is_integer(lag)]
-        self._given = max(given, default=0)
         room = int(np.clip(typical / 20, min(2, typical // 4 + 1), _LONGEST_DELAY + _LONGEST_LAG))
-        self.reach = max(self._given, room * self.open)
+        self.reach = max([*given, room * self.open])
 
     def _lags(self, orders: Orders) -> Lags:
         steps = [round(1.6**k) - 1 for k in range(orders.u + 1)] if orders.spread else range(orders.u)
         steps = sorted({max(k, step) for k, step in enumerate(steps)})
-        u = [{delay, *(max(delay, 1) + step for step in steps)} for delay in orders.delays]
+        longest = min(self.reach, _LONGEST_LAG + (most := max(orders.delays, default=0)) * (most > 10))
+        u = [{delay, *(lag for step in steps if (lag := max(delay, 1) + step) <= longest)} for delay in orders.delays]
         y = (tuple(range(1, orders.y + 1)),) * self._records.y.shape[1]
         return Lags(y if self._y is None else self._y, tuple(map(tuple, u)) if self._u is None else self._u)
 
     def _allowed(self, wanted: list[Orders]) -> list[Lags]:
         found: dict[Lags, None] = {}
         for orders in wanted:
-            if min(orders.y, orders.u) < 1 or min(orders.delays, default=0) < 0:
+            if min(orders.y, orders.u) < 1 or orders.y > _LONGEST_LAG or min(orders.delays, default=0) < 0:
                 continue
             lags = self._lags(orders)
             count = len(lags.pairs)
-            delay = max(orders.delays, default=0)
-            longest = max(self._given, _LONGEST_LAG + delay * (delay > 10))
-            if lags.max_lag <= min(self.reach, longest) and count <= min(
+            if lags.max_lag <= self.reach and count <= min(
                 _MOST_REGRESSORS, self._records.count(lags) / _ROWS_A_REGRESSOR
             ):
                 self._known.setdefault(lags, orders)

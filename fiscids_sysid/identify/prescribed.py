@@ -7,7 +7,7 @@ import numpy as np
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.frame import Frame, axis_frame, principal_frame
 from fiscids_sysid.identify.options import Options
-from fiscids_sysid.identify.starts import coefficients, family_of, projected
+from fiscids_sysid.identify.starts import coefficients, family_of, projected, scattered
 from fiscids_sysid.model import Guard, Mask, QModel
 from fiscids_sysid.model.arrays import Array, frozen
 from fiscids_sysid.model.structure import Shape
@@ -90,14 +90,6 @@ def _masked(mask: Mask, frame: Frame) -> Family:
     return replace(family, free=free)
 
 
-def _scattered(family: Family, rng: np.random.Generator) -> Family:
-    """Return the family with its free coefficients that are zero drawn at random."""
-    theta = family.start.theta
-    idle = family.free[: theta.size].reshape(theta.shape) & (theta == 0)
-    size = np.where(np.arange(theta.shape[1]) < family.shape.n_states, 0.5, 0.15)
-    return replace(family, start=family.start._replace(theta=theta + idle * size * rng.normal(size=theta.shape)))
-
-
 def _started(model: QModel, frame: Frame, options: Options) -> Family:
     """Return the family that starts at the user's model."""
     N, m = model.n_states, model.n_outputs
@@ -130,4 +122,4 @@ def first_family(frame: Frame, options: Options, rng: np.random.Generator | None
     else:
         assert isinstance(options.structure, Mask)
         family = _masked(options.structure, frame)
-    return family if rng is None else _scattered(family, rng)
+    return family if rng is None else scattered(family, rng, 0.25)

@@ -52,12 +52,14 @@ class Candidate:
 
     @property
     def rank(self) -> float:
-        """The score, with a slight price on size, so that the simpler of two equals wins."""
-        return (
-            self.handicap
-            * (self.score + 1e-9)
-            * (1 + 0.002 * self.shape.n_coupled + 0.0005 * len(self.recipe.lags.pairs))
-        )
+        """The score with a price on size, so that the simpler of two near equals wins.
+
+        On a short record, variance already charges for spare lags. On a long one nothing does, yet they lean on
+        directions that its input hardly excites, and the next input may.
+        """
+        price = 0.004 if len(self.folds) == 1 else 0.001
+        size = 0.003 * self.shape.n_coupled + price * len(self.recipe.lags.pairs)
+        return self.handicap * (self.score + 1e-9) * (1 + size)
 
 
 class Plan(NamedTuple):
@@ -76,6 +78,7 @@ class Search:
         self.thorough = space.open or self.options.n_states is None
         self.folds = validation.folds(records, 15_000 if self.thorough else 5000)
         self.horizon = objective.horizon
+        self._done: set[Plan] = set()
         self.candidates: list[Candidate] = []
         self._m, self._long = records.y.shape[1], len(self.folds) == 1
 
@@ -87,7 +90,7 @@ class Search:
             and min(each.score for each in self.candidates) > _HOPELESS
         ):
             # No model follows this record for long: it is chaotic, unstable or mostly disturbance. Judge a few steps.
-            self.horizon, self.candidates = _FEW_STEPS, []
+            self.horizon, self.candidates, self._done = _FEW_STEPS, [], set()
             self._round(self._openings(), "short horizons", 0.3, 0.3)
         self._round(
             [plan for leader in self._leaders(1 + self.thorough) for plan in self._horizons(leader)],
@@ -95,14 +98,17 @@ class Search:
             0.3,
             0.4,
         )
-        if self.thorough and not self.options.prescribed:
+        if not self.thorough or self.options.prescribed:
+            return
+        for k in range(1 + self._long):
             self._round(
-                [plan for leader in self._leaders(1) for plan in self._neighbours(leader)], "nearby lags", 0.4, 0.55
+                [plan for leader in self._leaders(1) for plan in self._neighbours(leader)],
+                "nearby lags",
+                0.4 + 0.075 * k,
+                0.55,
             )
-            self._round(
-                [plan for leader in self._leaders(1) for plan in self._structures(leader)], "structures", 0.55, 0.7
-            )
-            self._round([self._longer(leader) for leader in self._leaders(3 - self._long)], "larger models", 0.7, 0.85)
+        self._round([plan for leader in self._leaders(1) for plan in self._structures(leader)], "structures", 0.55, 0.7)
+        self._round([self._longer(leader) for leader in self._leaders(3 - self._long)], "larger models", 0.7, 0.85)
 
     def _openings(self) -> list[Plan]:
         """Return the first round: every order of lags, at the horizons that suit it.
@@ -215,12 +221,13 @@ class Search:
         return list(best.values())[:count]
 
     def _round(self, plans: list[Plan], name: str, begin: float, end: float) -> None:
-        tasks = []
+        plans, tasks = [plan for plan in plans if plan not in self._done], []
+        self._done.update(plans)
         for recipe, shapes, parent, effort in plans:
             unknowns = len(recipe.lags.pairs) * n_fields(shapes[-1])
             rows = max(_LEAST_ROWS * effort**2, _ROWS_AN_UNKNOWN * effort * unknowns // self._m)
             for k, fold in enumerate(self.folds):
-                limits = (20 * effort, self.space.reach, self.horizon)
+                limits = ((25 if self._long else 20) * effort, self.space.reach, self.horizon)
                 tasks.append(Task(recipe, shapes, fold.thinned(rows), *limits, parent and parent.fits[k]))
 
         def tick(share: float) -> None:

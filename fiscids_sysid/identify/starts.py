@@ -84,3 +84,10 @@ def enlarged(family: Family, shape: Shape, amplitude: float, rng: np.random.Gene
     if shape.n_linear and shape.structure != "tanh" and not family.shape.n_coupled:
         readout[:, new] = 0.1 * amplitude * rng.normal(size=(m, len(new)))
     return family_of(shape, Parameters(theta, z0, readout, old.offset), amplitude)
+
+
+def scattered(family: Family, rng: np.random.Generator, size: float) -> Family:
+    """Return the family with its free coefficients that are zero drawn at random."""
+    theta = family.start.theta
+    idle = family.free[: theta.size].reshape(theta.shape) & (theta == 0)
+    return replace(family, start=family.start._replace(theta=theta + idle * size * rng.normal(size=theta.shape)))

@@ -14,7 +14,7 @@ from fiscids_sysid.identify.frame import Frame
 from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.identify.options import Options, Progress
 from fiscids_sysid.identify.resources import check_capacity, n_fields
-from fiscids_sysid.identify.starts import enlarged
+from fiscids_sysid.identify.starts import enlarged, scattered
 from fiscids_sysid.identify.workers import Workers
 from fiscids_sysid.model import Integrator, Mask, QModel
 from fiscids_sysid.model.arrays import Array
@@ -26,9 +26,10 @@ from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Settings
 
 EXACT = 1e-13
 _NEARLY_EXACT = 1e-9
-_SMALLEST_NOISE = 1e-5
-_HEAT = 4
-_MOST_STARTS = 16
+_SMALLEST_NOISE = 2e-3
+_ROUTES = ("stepwise", "at once", "bilinear", "lossless", "scattered", "scattered")
+_HEAT = 2
+_MOST_STARTS = 18
 _ROWS_AN_UNKNOWN = 40
 _LEAST_ROWS = 3000
 # Rows × unknowns × iterations that the default effort of one solve may spend.
@@ -89,25 +90,29 @@ class Heat(NamedTuple):
 
 
 def first_fit(samples: Samples, heat: Heat, settings: Settings) -> Fit:
-    """Return the fit from one start. Even starts grow a state at a time, and odd ones draw all their states at once."""
+    """Return the fit from one start. Starts take different routes, since each route has minima that it falls into."""
     options, rng = samples.options, np.random.default_rng([samples.options.seed, heat.number])
+    fit, goal = samples.linear, heat.shapes[-1]
+    route = _ROUTES[heat.number % len(_ROUTES)] if goal.structure == "full" else _ROUTES[heat.number % 2]
     if options.start is not None or isinstance(options.structure, Mask):
         family = prescribed.first_family(samples.frame, options, rng if heat.number else None)
-        return growth.from_given_start(
-            samples.pose(family), samples.linear.amplitude, settings, options.multiple_shooting
-        )
-    fit = samples.linear
-    for shape in heat.shapes[-1:] if heat.number % 2 else heat.shapes:
-        brief = settings if shape == heat.shapes[-1] else replace(settings, iterations=min(settings.iterations, 20))
-        fit = growth.grown(samples.pose, fit, shape, rng, brief, size=0.6 if heat.number < 2 else rng.uniform(0.4, 1.5))
+        return growth.from_given_start(samples.pose(family), fit.amplitude, settings, options.multiple_shooting)
+    if route == "scattered":
+        family = scattered(enlarged(fit.family, goal, fit.amplitude, rng, 0.7), rng, 0.4)
+        return growth.from_given_start(samples.pose(family), fit.amplitude, settings, options.multiple_shooting)
+    shapes = {"stepwise": heat.shapes, "at once": (goal,)}.get(route, (goal._replace(structure=route), goal))
+    for shape in shapes:
+        brief = settings if shape == goal else replace(settings, iterations=min(settings.iterations, 15))
+        fit = growth.grown(samples.pose, fit, shape, rng, brief, 0.6 if heat.number < 2 else rng.uniform(0.5, 1.3))
         if fit.solution.status == INTERRUPTED:
             settings = replace(settings, iterations=0)
     return fit if settings.iterations else fit.ended(INTERRUPTED)
 
 
 def _run_heat(samples: Samples, heat: Heat) -> Fit:
-    settings = samples.options.settings(heat.iterations, 1e-3)
-    return first_fit(samples, heat, settings) if heat.fit is None else growth.advanced(samples.pose, heat.fit, settings)
+    if heat.fit is None:
+        return first_fit(samples, heat, samples.options.settings(heat.iterations, 1e-3, precise=0.0))
+    return growth.advanced(samples.pose, heat.fit, samples.options.settings(heat.iterations, 1e-3))
 
 
 def _merit(fit: Fit, samples: Samples) -> float:
@@ -131,20 +136,22 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
         done = workers.run(_run_heat, heats, lambda fit: fit.solution.status, lambda _: tick(len(fits) / most))
         return [fit or heat.fit for fit, heat in zip(done, heats, strict=True) if fit or heat.fit]
 
-    while len(fits) < most and not workers.stopped:
+    def merit(fit: Fit) -> float:
+        return _merit(fit, samples)
+
+    def settled() -> bool:
+        merits = sorted(map(merit, fits))
+        # Starts that agree on a very small residual have found one local minimum, not the noise.
+        noisy = len(merits) > 1 and (merits[0] > _SMALLEST_NOISE or options.ridge is not None)
+        return options.n_starts is None and (merits[0] < _NEARLY_EXACT or (noisy and merits[1] < 1.03 * merits[0]))
+
+    record = np.inf
+    while len(fits) < most and not workers.stopped and not (fits and settled()):
         heat = run([Heat(shapes, k, None, brief) for k in range(len(fits), min(len(fits) + _HEAT, most))])
-        merits = sorted(_merit(fit, samples) for fit in fits + heat)
-        # Starts that agree on a residual this small have found one local minimum, not the noise.
-        noisy = bool(merits) and (merits[0] > _SMALLEST_NOISE or options.ridge is not None)
-        agreed = noisy and len(merits) > 1 and merits[1] < 1.03 * merits[0]
-        if not agreed and most > 1 and min(merits, default=0) > _NEARLY_EXACT:
-            heat.sort(key=lambda fit: _merit(fit, samples))
-            heat[:1] = run([Heat(shapes, 0, fit, 2 * brief) for fit in heat[:1]])
-        fits += heat
-        merits = sorted(_merit(fit, samples) for fit in fits)
-        agreed = agreed or (noisy and len(merits) > 2 and merits[2] < 1.1 * merits[0])
-        if options.n_starts is None and merits and (agreed or merits[0] < _NEARLY_EXACT):
-            break
+        fits += sorted(heat, key=merit, reverse=True)
+        if heat and most > 1 and not settled() and merit(fits[-1]) < 0.9 * record:
+            record = merit(fits[-1])
+            fits[-1:] = run([Heat(shapes, 0, fits[-1], brief)])
     if not fits:
         return first_fit(samples, Heat(shapes, 1), replace(options.settings(1, 1), iterations=0))
     return min(fits, key=lambda fit: _merit(fit, samples))
@@ -216,7 +223,7 @@ def shapes_of(samples: Samples) -> tuple[Shape, ...]:
 def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) -> Fit:
     """Return the fit carried to convergence on all the rows, by the user's solver."""
     options = samples.options
-    count = options.max_iterations or samples.iterations(fit.family.shape, 30, 400)
+    count = options.max_iterations or samples.iterations(fit.family.shape, 30, 200)
     # A given ridge makes one well-defined optimum, which is worth reaching closely.
     tolerance = 1e-4 if options.ridge is None else 1e-10
     settings = options.settings(

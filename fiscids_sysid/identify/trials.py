@@ -101,10 +101,14 @@ def run_task(records: Records, task: Task) -> list[Trial]:
         brief = settings if fit.family.shape.n_coupled else replace(settings, iterations=min(8, settings.iterations))
         fit = growth.advanced(pose, fit, brief, same_problem=False)
     trials.append(tried(fit))
+    idle = 0
     for shape in task.shapes:
         if fit.solution.status in (INTERRUPTED, TIME_LIMIT) or fit.escaped:
             break
         if shape.n_coupled > fit.family.shape.n_coupled:
-            fit = growth.grown(pose, fit, shape, rng, settings)
+            smaller, fit = fit, growth.grown(pose, fit, shape, rng, settings)
             trials.append(tried(fit))
+            idle = (idle + 1) * (fit.solution.residual > 0.98 * smaller.solution.residual)
+            if idle > 1 and records.options.n_states is None:
+                break
     return trials

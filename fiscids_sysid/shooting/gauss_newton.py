@@ -153,7 +153,7 @@ class _Run:
             return 0.0
         self.freedom = float(determined.sum())
         variance = self.lag * self.misfit(self.point) / max(self.count - self.freedom, 0.05 * self.count)
-        if curvature.triangular and self.count > 3 * len(unknowns):
+        if self.residual(self.point) < 1e-5 and self.count > 3 * len(unknowns):
             # A residual this small is the model's own error, not noise, and a ridge to suit it would keep it there.
             variance *= 1e-4
         ridge = next_ridge(objective.ridge, self.penalty, determined, unknowns, settings.caution * variance)
