@@ -49,7 +49,9 @@ def plot_gaussian(ax: Any = None) -> Any:
     top = snapshots.max()
     for panel, tau, y in zip(axes, times, snapshots, strict=True):
         panel.plot_surface(*grid, y.reshape(grid[0].shape), cmap="viridis", vmin=0, vmax=top)
-        panel.set(title=f"y at τ = {tau:g}", xlabel="ξ₁", ylabel="ξ₂", zlim=(0, top), xticks=[-3, 0, 3], yticks=[-3, 0, 3])
+        panel.set(
+            title=f"y at τ = {tau:g}", xlabel="ξ₁", ylabel="ξ₂", zlim=(0, top), xticks=[-3, 0, 3], yticks=[-3, 0, 3]
+        )
     return axes
 
 
