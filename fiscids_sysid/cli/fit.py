@@ -1,5 +1,6 @@
 """`fiscids fit`"""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -69,7 +70,7 @@ def command(
     jobs: Annotated[int | None, _option(_SEARCH, "--jobs", "COUNT", "How many cores to use: all.")] = None,
     scheduler: Annotated[str | None, _option(_SEARCH, "--scheduler", "ADDRESS", "Search on this Dask cluster.")] = None,
     checkpoint: Annotated[
-        str | None, _option(_SEARCH, "--checkpoint", "PATH", "Keep finished candidates here, and resume from them.")
+        str | None, _option(_SEARCH, "--checkpoint", "FOLDER", "Keep finished candidates here, and resume from them.")
     ] = None,
     *,
     reading: dict[str, Any],
@@ -84,6 +85,8 @@ def command(
         for flag, value in (dynamic | {"--scheduler": scheduler, "--checkpoint": checkpoint}).items():
             if value is not None:
                 raise InputError(f"{flag} is for a dynamic model. Leave it out, or leave out --static.")
+    if u_lags and not inputs:
+        raise InputError("--u-lags needs an input. Name its column with --input.")
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed must be a whole number from 0 to {2**32 - 1}, not {seed}.")
     if time_budget is not None and not time_budget > 0:
@@ -104,7 +107,9 @@ def command(
         "scheduler": scheduler,
         "checkpoint": checkpoint,
     }
-    options.check_destinations({"--save": save, "--report": report, "--checkpoint": checkpoint}, data + (test or []))
+    options.check_destinations({"--save": save, "--report": report}, data + (test or []))
+    if checkpoint is not None and (checkpoint in (save, report) or Path(checkpoint).is_file()):
+        raise InputError(f"--checkpoint needs a folder, and {checkpoint} is a file. Choose another name.")
 
     from fiscids_sysid.cli import fitting, splitting
 

@@ -4,7 +4,7 @@ import json
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,11 @@ def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: D
     # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
     failure = _save(outcome.kept, delivery.save)
     saved = None if failure else delivery.save
-    evaluations = _evaluate(outcome.scored, split, warm_up)
+    try:
+        evaluations = _evaluate(outcome.scored, split, warm_up)
+    except InputError as error:
+        warn(f"the held-out or test rows could not be scored, so the fitted rows are: {error}")
+        evaluations = _evaluate(outcome.scored, replace(split, held_out=(), tests=()), None)
     rows = _provenance(split, outcome)
     if delivery.as_json:
         show_json(_document(split, outcome, evaluations) | {"saved": saved, "command": delivery.command})

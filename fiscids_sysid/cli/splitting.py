@@ -14,6 +14,7 @@ from fiscids_sysid.data.table import listed
 from fiscids_sysid.errors import InputError
 
 HOLD_OUT = 0.2
+_SCRAP = 20
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ def read_split(
 def _overlap(first: Part, second: Part) -> bool:
     """Return whether the parts hold the same measurements at the same rows, whatever their files are called."""
     _, here, there = np.intersect1d(first.record.rows, second.record.rows, return_indices=True)
-    return len(here) > 1 and np.array_equal(first.record.y[here], second.record.y[there], equal_nan=True)
+    ours, theirs = (np.hstack([part.record.u, part.record.y]) for part in (first, second))
+    return len(here) > 1 and np.array_equal(ours[here], theirs[there], equal_nan=True)
 
 
 def with_hold_out(split: Split, share: float, seed: int) -> Split:
@@ -140,6 +142,11 @@ def with_hold_out(split: Split, share: float, seed: int) -> Split:
     training, held_out = [], []
     for record in split.records:
         whole = np.flatnonzero(np.isfinite(record.u).all(axis=1) & np.isfinite(record.y).all(axis=1))
+        if not split.static and whole.size:
+            # Scraps between gaps are too short to simulate, so they do not count toward the share.
+            runs = [np.arange(part.start, part.stop) for part in record.stretches()]
+            least = min(_SCRAP, max(map(len, runs)) // 2)
+            whole = np.concatenate([run for run in runs if len(run) > least])
         count = min(round(share * len(whole)), len(whole) - 1)
         if count < 1:
             training.append(Part.all_of(record))

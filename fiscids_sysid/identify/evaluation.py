@@ -142,7 +142,7 @@ class Evaluation:
 
     def _remarks(self) -> list[str]:
         after = f", after a warm-up of {self.warm_up:,}" if self.warm_up else ""
-        lines = [f"{self.n_rows:,} rows scored{after}."]
+        lines = [f"{self.n_rows:,} row{'s' * (self.n_rows != 1)} scored{after}."]
         covered = [
             f"{', '.join(percent(100 * share) for share in scores.coverage)} ({task})"
             for task, scores in self.scores.items()

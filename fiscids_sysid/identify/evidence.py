@@ -34,12 +34,12 @@ def checked_warm_up(warm_up: int | None, parts: Sequence[slice], max_lag: int) -
     rows = usual_warm_up(parts, max_lag) if warm_up is None else warm_up
     if not is_integer(rows) or rows < max(1, max_lag):
         raise InputError(
-            f"the warm-up must be a whole number of at least {max(1, max_lag)} rows, since the model looks "
-            f"{max_lag} back, and is {rows!r}."
+            f"the warm-up must be a whole number of at least {max(1, max_lag)}, to cover the model's lags, and is "
+            f"{rows!r}."
         )
     if (longest := max((part.stop - part.start for part in parts), default=0)) <= rows:
         raise InputError(
-            f"a warm-up of {rows:,} rows leaves nothing to predict: the longest stretch without a gap has {longest:,}. "
+            f"a warm-up of {rows:,} leaves nothing to predict: the longest stretch without a gap has {longest:,}. "
             "Give more rows, or a shorter warm-up."
         )
     return int(rows)
@@ -139,7 +139,7 @@ def _by_stretch(predict: Callable[[slice], Array], parts: list[slice], shape: tu
                 escapes.append(part.start + (error.row or 0))
     if escapes:
         logger.warning("%s escaped at row %d of the evaluated record, so its RMSE is infinite.", what, escapes[0])
-    for warning in caught[:1]:
+    for warning in {warning.category: warning for warning in reversed(caught)}.values():
         start = "its stretch" if len(parts) > 1 else "the warm-up"
         warnings.warn(
             f"in {what} (rows count from the start of {start}), {warning.message}", warning.category, stacklevel=4

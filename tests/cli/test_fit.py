@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from fiscids_sysid import QNARX, InputError, load
 from fiscids_sysid.cli import fitting
 
-SMALL = "--states 1 --y-lags 2 --u-lags 2 --starts 1 --jobs 1"
+SMALL = "--states 1 --y-lags 2 --u-lags 2 --starts 1 --jobs 1 --objective one-step"
 FIT = f"fit duffing.csv --input u --output y --rows 0:500 {SMALL}"
 
 
@@ -28,13 +28,13 @@ def free_run_rmse(model, frame, warm_up, u="u", y="y"):
 
 
 def test_the_scores_are_held_out_and_the_saved_model_has_seen_all_rows(fiscids):
-    found = json.loads(fiscids(f"{FIT} --save all.json --json").stdout)
+    found = json.loads(fiscids(f"{FIT} --objective simulation --save all.json --json").stdout)
     assert found["scored_model_fitted_on"] == "rows 0:400 of duffing.csv"
     assert found["final_model_fitted_on"] == "rows 0:500 of duffing.csv"
     (scores,) = found["scores"]
     assert scores["rows_scored"] == 100
 
-    fiscids(f"{FIT} --rows 0:400 --hold-out 0 --save part.json")
+    fiscids(f"{FIT} --objective simulation --rows 0:400 --hold-out 0 --save part.json")
     tail = pd.read_csv("duffing.csv")[350:500]
     assert_allclose(scores["free_run"]["y"]["rmse"], free_run_rmse(load("part.json"), tail, 50), rtol=1e-9)
     assert free_run_rmse(load("all.json"), tail, 50) < scores["free_run"]["y"]["rmse"]
@@ -63,8 +63,8 @@ def test_a_test_in_other_columns_is_scored_and_one_that_overlaps_the_fit_is_call
 
 
 def test_the_text_names_the_path_that_ran_and_the_rows(fiscids):
-    backend = json.loads(fiscids(f"{FIT} --json").stdout)["backend"]
     text = fiscids(FIT).stdout
+    backend = json.loads(fiscids(f"{FIT} --hold-out 0 --json").stdout)["backend"]
     assert {"compiled": "on the compiled path", "numpy": "not compiled"}[backend] in text
     for words in ("held-out data, rows 400:500", "Refitted on  rows 0:500", "one-step", "free-run", "linear ARX"):
         assert words in text
@@ -81,6 +81,30 @@ def test_several_files_channels_and_gaps_are_fitted_together(fiscids):
     assert found["scores"][0]["rows_scored"] == 58 + 40
     assert min(found["scores"][0]["one_step"][name]["r2"] for name in ("level1", "level2")) > 0.95
     assert any("gap" in remark for remark in found["remarks"])
+
+
+def test_scraps_between_gaps_are_not_what_is_held_out(fiscids):
+    frame = pd.read_csv("duffing.csv")[:400]
+    frame.loc[251::2, "y"] = np.nan
+    frame.to_csv("scraps.csv", index=False)
+    (scores,) = json.loads(fiscids(f"fit scraps.csv --input u --output y {SMALL} --json").stdout)["scores"]
+    assert scores["title"].startswith("Scores on held-out data, rows 201:")
+    assert scores["rows_scored"] == 50
+
+
+def test_a_test_shorter_than_the_lags_does_not_cost_the_fit(fiscids):
+    result = fiscids(f"{FIT} --test-rows 600:602")
+    assert "could not be scored" in result.stderr
+    assert "not held out" in result.stdout
+
+
+def test_the_same_command_resumes_from_its_checkpoint(fiscids):
+    fiscids(f"{FIT} --checkpoint search --save first.json")
+    written = {path: path.stat().st_mtime_ns for path in Path("search").rglob("*") if path.is_file()}
+    fiscids(f"{FIT} --checkpoint search --save second.json")
+    assert written
+    assert written == {path: path.stat().st_mtime_ns for path in Path("search").rglob("*") if path.is_file()}
+    assert Path("first.json").read_text() == Path("second.json").read_text()
 
 
 def test_a_record_with_no_input_is_fitted_and_simulated(fiscids):
@@ -199,7 +223,7 @@ def test_a_failed_refit_keeps_the_scored_model_and_says_so(fiscids, monkeypatch)
         ("--save duffing.csv", "would overwrite"),
         ("--save link.csv", "would overwrite"),
         ("--test reactor.csv --report ./reactor.csv", "would overwrite"),
-        ("--checkpoint duffing.csv", "would overwrite"),
+        ("--checkpoint duffing.csv", "needs a folder"),
         ("--save x --report x", "which --save writes"),
         ("--save absent/m.json", "cannot be written"),
         ("--report .", "needs the name of a file"),
@@ -224,6 +248,7 @@ def test_a_mistake_is_found_before_the_fit_starts(fiscids, monkeypatch, more, ca
     ("line", "cause"),
     [
         ("fit duffing.csv --input u", "--output is missing. The columns of duffing.csv are: time, u, y"),
+        ("fit duffing.csv --output y --u-lags 2", "needs an input"),
         ("fit duffing.csv --input u --output flow", "'flow' is not in duffing.csv"),
         ("fit odd.csv --input text --output y", "'oops' at line 9"),
         ("fit odd.csv --input flat --output y", "constant"),

@@ -175,7 +175,7 @@ def test_a_constant_output_has_an_rmse_but_no_fit():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"warm_up": 0}, "at least 1 rows"),
+        ({"warm_up": 0}, "at least 1"),
         ({"warm_up": 2.5}, "whole number"),
         ({"warm_up": 100}, "leaves nothing to predict"),
         ({"level": 95}, "between 0 and 1"),
