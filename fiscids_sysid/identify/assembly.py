@@ -1,4 +1,4 @@
-"""Turn fitted parameters into a `QModel` in the data's units. An average of fits is one model: their states, stacked."""
+"""Turn fitted parameters into a `QModel` in the data's units. An average of fits stacks their states."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

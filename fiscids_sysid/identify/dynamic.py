@@ -14,9 +14,10 @@ from fiscids_sysid.identify.checkpoint import Checkpoint, digest
 from fiscids_sysid.identify.frame import Frame
 from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.identify.lag_choice import LagSpace
-from fiscids_sysid.identify.options import Options, Progress
+from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress
+from fiscids_sysid.identify.plans import Candidate
 from fiscids_sysid.identify.records import Aim, Design, Records
-from fiscids_sysid.identify.search import Candidate, Search
+from fiscids_sysid.identify.search import Search
 from fiscids_sysid.identify.starts import enlarged
 from fiscids_sysid.identify.trials import Recipe, Trial, predictor_of
 from fiscids_sysid.identify.workers import Workers, cluster
@@ -58,7 +59,7 @@ def choose(
     progress: Progress,
 ) -> Choice:
     options = records.options
-    hurried = replace(records, options=options.for_search())
+    hurried = replace(records, options=options.within(SEARCH_SHARE))
     workers = Workers(hurried, options.n_jobs, hurried.options.deadline)
     if folder is not None:
         identity = digest(
@@ -66,17 +67,17 @@ def choose(
         )
         workers.checkpoint = Checkpoint(folder, identity, _RESULT_TYPES)
     search = Search(hurried, space, objective, workers, progress)
-    workers.processes = scheduler is not None or (search.thorough and options.deadline - time.time() > 15)
+    workers.processes = scheduler is not None or (search.planner.thorough and options.deadline - time.time() > 15)
     workers.n_jobs = -1 if scheduler is not None else workers.n_jobs
     team, bands, members = list[Candidate](), None, list[Chosen]()
     try:
         with cluster(scheduler, hurried):
             search.run()
         progress(0.85, "averaging")
-        team = search.team()[0]
+        team = search.team()
     except KeyboardInterrupt:
         workers.stopped = INTERRUPTED
-        team = search.team()[0]
+        team = search.team()
     if team:
         members = [_best_fold(records, each) for each in team]
         bands = validation.bands(
@@ -92,7 +93,7 @@ def choose(
         if options.start is not None or isinstance(options.structure, Mask):
             fit = growth.unsolved(prescribed.first_family(design.frame, options, None), fit.amplitude)
         members = [Chosen(Recipe(design.lags, Aim(1)), design.frame, fit)]
-    return Choice(tuple(members), search.horizon, bands, search.table(team), search.thorough, workers.stopped)
+    return Choice(tuple(members), search.horizon, bands, search.table(team), search.planner.thorough, workers.stopped)
 
 
 def _best_fold(records: Records, candidate: Candidate) -> Chosen:
@@ -115,7 +116,7 @@ def _carried_on(design: Design, chosen: Chosen, choice: Choice, watch: Progress)
     options = records.options
     if not fit.family.shape.n_coupled and recipe.aim.horizon == 1 and len(fit.solution.costs) == 1:
         return design.arx(None)
-    count = options.max_iterations or (100 if choice.patient and len(records.y) > 9000 else 40)
+    count = options.max_iterations or (100 if choice.patient and validation.is_long(records) else 25)
     tolerance = (1e-3 if choice.patient else 5e-3) if options.ridge is None else 1e-9
     settings = recipe.settings(records, count, tolerance, integration=5e-3, watch=lambda k: watch(k / count, ""))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -79,13 +80,13 @@ def grown(pose: Poser, fit: Fit, shape: Shape, rng: np.random.Generator, setting
 
 
 def from_given_start(problem: Regression, amplitude: float, settings: Settings, multiple_shooting: bool) -> Fit:
-    """Fit from the family's own start. Where that start's flows escape, multiple shooting first closes their defects."""
+    """Fit from the family's own start. Where its flows escape, multiple shooting first closes their defects."""
     fit = unsolved(problem.family, amplitude)
     if open_defects.escaping(problem, problem.start()).size:
         if not multiple_shooting:
             return replace(fit, solution=replace(fit.solution, status=ESCAPED, costs=(np.inf,), residual=np.inf))
         family, merits, defect = open_defects.close_defects(problem, settings.objective.ridge)
-        opened = {"costs": merits, "integrator": open_defects.INTEGRATOR, "max_defect": defect}
+        opened: dict[str, Any] = {"costs": merits, "integrator": open_defects.INTEGRATOR, "max_defect": defect}
         fit = Fit(family, replace(fit.solution, parameters=family.start, **opened), amplitude)
         if defect:
             return replace(fit, solution=replace(fit.solution, status=ESCAPED, residual=np.inf))

@@ -16,7 +16,7 @@ def is_several(values: Any) -> bool:
 
 
 def joined(values: Any) -> Any:
-    """Return a list of tables, or of arrays of unequal lengths, as one. A list of equal 1-D arrays is one table's rows."""
+    """Return a list of experiments as one. A list of 1-D arrays of one length is a single table's rows."""
     if not is_several(values):
         return values
     if all(isinstance(part, pd.DataFrame | pd.Series) for part in values):
@@ -75,7 +75,7 @@ def weights(values: Any, rows: int) -> Array:
 
 
 def require_variation(columns: Array, names: Sequence[str] | None, what: str) -> None:
-    for k in np.flatnonzero(np.ptp(columns, axis=0) <= 4e-16 * np.abs(columns).max(axis=0)):
+    for k in np.flatnonzero(np.ptp(columns, axis=0) <= 4e-16 * np.abs(columns).max(axis=0)).tolist():
         label = f"column {k + 1}" if names is None else repr(names[k])
         raise InputError(
             f"the {what} {label} is constant ({columns[0, k]:.6g}) on the fitted rows, so there is nothing to learn "

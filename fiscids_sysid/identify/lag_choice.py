@@ -9,6 +9,7 @@ from fiscids_sysid.identify.options import is_auto
 from fiscids_sysid.identify.records import Records
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.arrays import MAX_REGRESSORS, is_integer
+from fiscids_sysid.shooting.linearisation import triangle
 
 Channels = tuple[tuple[int, ...], ...]
 _ORDERS = (1, 2, 3, 4, 6, 9, 13)
@@ -137,7 +138,7 @@ class LagSpace:
             # With this input's lags last, in falling order, R's rows give each leading lag's share of the outputs.
             own = m * order + k * (longest + 1) + np.arange(longest, -1, -1)
             others = np.setdiff1d(np.arange(table.shape[1] - m), own)
-            R = np.linalg.qr(table[:, [*others, *own, *range(-m, 0)]], "r")
+            R = triangle(table[:, [*others, *own, *range(-m, 0)]])
             if len(R) < table.shape[1]:
                 return (1,) * count
             noise = np.square(R[-m:, -m:]).sum(axis=0) + 1e-20 * len(table)

@@ -14,10 +14,10 @@ from fiscids_sysid.identify import dynamic, signals, validation
 from fiscids_sysid.identify.display import Displayed
 from fiscids_sysid.identify.evidence import evaluate
 from fiscids_sysid.identify.lag_choice import LagSpace, read_lags
-from fiscids_sysid.identify.options import Constraints, Progress, checked_options, one_of, silent
+from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
 from fiscids_sysid.identify.records import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, reported, settled
+from fiscids_sysid.identify.result import Candidates, FitResult, reported, settled
 from fiscids_sysid.model import Lags, Mask, Predictor, QModel
 from fiscids_sysid.model.arrays import is_integer
 from fiscids_sysid.model.predictor import checked_positive
@@ -39,8 +39,7 @@ class QNARX(Displayed, BaseEstimator):
     scheduler : A Dask scheduler's address, or a client, to run the search on.
     checkpoint : A folder in which a search keeps its finished fits, and from which it resumes.
     solver : "ipopt" solves the one-step program; for any other objective Gauss-Newton then refines its solution.
-    structure, centre, ridge, loss, n_starts, start, constraints, guard, max_iterations, time_budget, random_state, n_jobs
-        As in `QRegressor`. `centre`, a `Mask`, `start` and `constraints` need given lags.
+    The others : As in `QRegressor`. `centre`, a `Mask`, `start` and `constraints` need given lags.
 
     Attributes
     ----------
@@ -48,6 +47,10 @@ class QNARX(Displayed, BaseEstimator):
     baseline_ : A linear ARX model with the same lags, as a fitted `QNARX`.
     result_, candidates_ : The `FitResult` and the search's `Candidates`. A loaded model has None for both.
     """
+
+    predictor_: Predictor
+    result_: FitResult | None
+    candidates_: Candidates | None
 
     def __init__(
         self,
@@ -147,7 +150,9 @@ class QNARX(Displayed, BaseEstimator):
             )
         began, data = time.perf_counter(), signals.training(u, y, sample_weight, self.predictor_)
         with blas_threads():
-            records = data.records(checked_options(self.get_params(deep=False)))
+            options = checked_options(self.get_params(deep=False))
+            # A fit leaves this share of its time budget to the same step.
+            records = data.records(options.within(1 - SEARCH_SHARE))
             signals.require_rows(records, self.lags_)
             return clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
 

@@ -17,6 +17,7 @@ from fiscids_sysid.model.structure import STRUCTURES
 from fiscids_sysid.shooting.settings import Objective, Settings
 
 Progress = Callable[[float, str], None]
+SEARCH_SHARE = 0.75
 
 
 def silent(share: float, text: str) -> None:
@@ -74,10 +75,10 @@ class Options:
         """Whether the user has fixed the model's coordinates, so that no other model may stand in for it."""
         return isinstance(self.structure, Mask) or self.start is not None or self.constraints is not None
 
-    def for_search(self) -> "Options":
-        """Return the options of a search, which leaves part of the time budget to the final fit."""
+    def within(self, share: float) -> "Options":
+        """Return the options with that share of the time that is left."""
         now = time.time()
-        return replace(self, deadline=now + 0.7 * (self.deadline - now))
+        return replace(self, deadline=now + share * (self.deadline - now))
 
     def settings(self, iterations: int, tolerance: float, **more: Any) -> Settings:
         """Return a solver's settings. The ridge follows the evidence, with `caution`, unless the user has set it."""

@@ -57,8 +57,8 @@ def out_of_fit(model: QModel, frame: Frame) -> QModel:
     if guard is not None:
         guard = Guard(guard.xi / gains, guard.states * units, guard.departure, guard.slope * gains, guard.intercept)
     field = _rescaled(model.coefficients, 1 / units) * gains[:, None, None]
-    changed = {"z0": model.z0 * units, "readout": model.readout / units, "scaling": np.eye(len(gains)), "guard": guard}
-    return replace(model, coefficients=field, **changed)
+    z0, readout = model.z0 * units, model.readout / units
+    return replace(model, coefficients=field, z0=z0, readout=readout, scaling=np.eye(len(gains)), guard=guard)
 
 
 def limits_for(frame: Frame, options: Options) -> Limits:

@@ -185,7 +185,7 @@ class Design:
 
 
 def _growth_rate(blocks: Array) -> float:
-    """Estimate the largest pole of y_t = Σ blocks[l − 1]·y_{t−l} from a long response, where eigenvalues cost too much."""
+    """Estimate the largest pole of y_t = Σ blocks[l − 1]·y_{t−l} from a long response, without eigenvalues."""
     used, steps = np.flatnonzero(blocks.any(axis=(1, 2))), 4 * len(blocks)
     y = np.random.default_rng(0).normal(size=(len(blocks) + steps, blocks.shape[1]))
     with np.errstate(all="ignore"):

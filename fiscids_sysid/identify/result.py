@@ -43,7 +43,8 @@ class FitResult:
     def __repr__(self) -> str:
         return (
             f"FitResult({self.status}: {self.iterations} iterations, cost {self.cost:.6g}, largest defect "
-            f"{self.max_defect:.2g}, integration error {self.integration_error:.2g}, {self.backend}, {self.seconds:.2f} s)"
+            f"{self.max_defect:.2g}, integration error {self.integration_error:.2g}, "
+            f"{self.backend}, {self.seconds:.2f} s)"
         )
 
     def plot(self, ax: Any = None) -> Any:

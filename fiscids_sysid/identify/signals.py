@@ -50,9 +50,10 @@ def unpacked(u: Any, y: Any) -> tuple[Any, Any, float | None]:
         raise InputError("the experiments have different sample times. Resample them to one.")
     if not several:
         return parts[0]
-    us, ys = (
-        [each for part in parts for each in (part[k] if isinstance(part[k], list) else [part[k]])] for k in (0, 1)
-    )
+    us, ys = list[Any](), list[Any]()
+    for one_u, one_y, _ in parts:
+        us += one_u if isinstance(one_u, list) else [one_u]
+        ys += one_y if isinstance(one_y, list) else [one_y]
     return None if us[0] is None else us, ys, parts[0][2]
 
 
@@ -114,15 +115,15 @@ def training(u: Any, y: Any, sample_weight: Any, like: Predictor | None = None) 
         if [given.shape[1], outputs.shape[1]] != counts:
             raise InputError(f"u and y{where} must have {counts[0]} and {counts[1]} column(s), like the first data.")
     input_names, output_names = names[0] or numbered("u", counts[0]), names[1] or numbered("y", counts[1])
-    return Training(experiments, input_names, output_names, sample_time or (like and like.sample_time))
+    return Training(experiments, input_names, output_names, sample_time or (like.sample_time if like else None))
 
 
 def require_rows(records: Records, lags: Lags) -> None:
     needed = max(16, 2 * len(lags.pairs) + 4)
     if records.count(lags) < needed:
         raise InputError(
-            f"too few rows: {len(lags.pairs)} regressor(s) need at least {needed} rows after the first {lags.max_lag} of "
-            f"each unbroken stretch, and there are {records.count(lags)}. Use more rows, or fewer and shorter lags."
+            f"too few rows: {len(lags.pairs)} regressor(s) need at least {needed} rows after the first {lags.max_lag} "
+            f"of each unbroken stretch, and there are {records.count(lags)}. Use more rows, or fewer and shorter lags."
         )
 
 

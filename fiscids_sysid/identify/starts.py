@@ -61,7 +61,7 @@ def padded(field: Array, n_states: int, first: int = 0) -> Array:
 
 
 def enlarged(family: Family, shape: Shape, amplitude: float, rng: np.random.Generator, size: float = 1.0) -> Family:
-    """Return a start of `shape` with the same function as `family`'s, whose new states move at random and act on nothing.
+    """Return a start of `shape` with `family`'s function: its new states move at random and act on nothing.
 
     Where the shape has fewer states than outputs, a linear model is cut to that rank.
     """

@@ -12,7 +12,7 @@ from fiscids_sysid.identify import growth, prescribed
 from fiscids_sysid.identify.assembly import Member, assembled
 from fiscids_sysid.identify.frame import Frame
 from fiscids_sysid.identify.growth import Fit
-from fiscids_sysid.identify.options import Options, Progress
+from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress
 from fiscids_sysid.identify.resources import check_capacity, n_fields
 from fiscids_sysid.identify.starts import enlarged, scattered
 from fiscids_sysid.identify.workers import Workers
@@ -134,7 +134,7 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
 
     def run(heats: list[Heat]) -> list[Fit]:
         done = workers.run(_run_heat, heats, lambda fit: fit.solution.status, lambda _: tick(len(fits) / most))
-        return [fit or heat.fit for fit, heat in zip(done, heats, strict=True) if fit or heat.fit]
+        return list(filter(None, [fit or heat.fit for fit, heat in zip(done, heats, strict=True)]))
 
     def merit(fit: Fit) -> float:
         return _merit(fit, samples)
@@ -227,7 +227,7 @@ def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) ->
     # A given ridge makes one well-defined optimum, which is worth reaching closely.
     tolerance = 1e-4 if options.ridge is None else 1e-10
     settings = options.settings(
-        count, tolerance, integration=2e-3, watch=lambda k: progress(0.8 + 0.2 * k / count, "refining")
+        count, tolerance, integration=2e-3, most_work=768, watch=lambda k: progress(0.8 + 0.2 * k / count, "refining")
     )
     if options.solver != "ipopt" or options.start is None:
         fit = growth.advanced(lambda family: samples.pose(family, options.n_jobs), fit, settings, same_rows)
@@ -240,7 +240,7 @@ def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) ->
 def fit_static(samples: Samples, progress: Progress) -> tuple[Fit, list[dict[str, Any]], str | None]:
     """Return the fit, the table of candidates, and what cut it short, if anything did."""
     options, table = samples.options, list[dict[str, Any]]()
-    hurried = replace(samples, options=options.for_search())
+    hurried = replace(samples, options=options.within(SEARCH_SHARE))
     workers = Workers(hurried, options.n_jobs, hurried.options.deadline)
     pool = samples
 

@@ -18,7 +18,7 @@ from fiscids_sysid.shooting.settings import INTERRUPTED, TIME_LIMIT, Settings
 
 
 class Recipe(NamedTuple):
-    """All that defines a candidate but its shape. `caution` multiplies the evidence's ridge; `start` numbers the seed."""
+    """A candidate but for its shape. `caution` multiplies the evidence's ridge, and `start` numbers the seed."""
 
     lags: Lags
     aim: Aim

@@ -13,7 +13,6 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.bands import ErrorBands
 
 _WARM_UP = 30
-_MOST_HELD_OUT = 15_000
 _PIECES = 8
 _LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 _LONGEST_HORIZON = 20
@@ -40,15 +39,37 @@ class Fold(NamedTuple):
         return self._replace(training=tuple(kept))
 
 
-def folds(records: Records, most_held_out: int = _MOST_HELD_OUT) -> list[Fold]:
+def is_long(records: Records) -> bool:
+    return len(records.y) > 9000
+
+
+def _within_stretches(records: Records, first: int, end: int) -> list[Span]:
+    return [(max(a, first), min(b, end)) for a, b in records.stretches if max(a, first) < min(b, end)]
+
+
+def outermost(records: Records) -> Fold:
+    """Return the fold that holds out the fifth of the blocks in which the outputs swing furthest."""
+    edges = np.linspace(0, len(records.y), min(200, len(records.y) // 250) + 1).astype(int)
+    swings = np.abs((records.y - records.means[: len(records.unit)]) / records.unit).max(axis=1)
+    peaks = np.maximum.reduceat(swings, edges[:-1])
+    wild = np.isin(np.arange(len(peaks)), np.argsort(peaks)[-(len(peaks) // 5) :])
+
+    def runs(chosen: Array) -> list[list[int]]:
+        return list(edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2).tolist())
+
+    held_out = [span for first, end in runs(wild) for span in _within_stretches(records, first, end)]
+    return Fold(tuple((first, end) for first, end in runs(~wild)), tuple(held_out))
+
+
+def folds(records: Records, most_held_out: int) -> list[Fold]:
     """Return four folds of a short record, two of a longer one, and one of a long one."""
     rows = len(records.y)
-    parts = range(4) if rows <= 3000 else (1, 3) if rows <= 9000 else (3,)
+    parts = (3,) if is_long(records) else (1, 3) if records.y.size > 3000 else range(4)
     found = []
     for k in parts:
         end = (k + 1) * rows // 4
         first = max(k * rows // 4, end - most_held_out)
-        held_out = [(max(a, first), min(b, end)) for a, b in records.stretches if max(a, first) < min(b, end)]
+        held_out = _within_stretches(records, first, end)
         found.append(Fold(tuple(span for span in [(0, first), (end, rows)] if span[0] < span[1]), tuple(held_out)))
     return found
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from fiscids_sysid.errors import InputError
 
-Array: TypeAlias = NDArray[np.float64]
+# Real numbers, unless a name says otherwise. NumPy's stubs cannot follow a dtype through most arithmetic.
+Array: TypeAlias = NDArray[Any]
 
 MAX_STATES = 200
 MAX_REGRESSORS = 1_000
@@ -43,7 +44,7 @@ def floats(values: Any, name: str) -> Array:
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         if np.ma.isMaskedArray(values):
-            return np.asarray(values.astype(float).filled(np.nan))
+            return np.ma.filled(values.astype(float), np.nan)
         return array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers only, in rows of equal length ({error}).") from None

@@ -80,7 +80,7 @@ class Terms:
             w = stack([np.full((1, z.shape[1]), float(k == 0)), series[k]])
             lefts.append(w[left, :])
             rights.append(w[right, :])
-            products = sum(lefts[i] * rights[k - i] for i in range(k + 1))
+            products: Any = sum(lefts[i] * rights[k - i] for i in range(k + 1))
             series.append(gather @ (a * products[which, :]) * (1 / (k + 1)))
         return series
 

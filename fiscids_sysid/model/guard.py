@@ -23,7 +23,8 @@ SOFTNESS = 0.125
 def saturate(value: Any, low: Array, high: Array) -> tuple[Any, Any]:
     """Return a CasADi `value` unchanged within [low, high], and less than SOFTNESS·(high − low) outside otherwise.
 
-    The excess e, in units of that width, passes through e/√(1 + e²), which is twice differentiable. Σe² is returned too.
+    The excess e, in units of that width, passes through e/√(1 + e²), which is twice differentiable.
+    Σe² is returned too.
     """
     width = ca.DM(SOFTNESS * (high - low))
     inside = ca.fmin(ca.fmax(value, low), high)

@@ -83,8 +83,8 @@ def call_into(function: ca.Function, arguments: list[Array], results: list[Array
     held = [np.array(argument, dtype=float, order="C").ravel() for argument in arguments]
     for k, argument in enumerate(held):
         if argument.size:
-            buffer.set_arg(k, memoryview(argument))
+            buffer.set_arg(k, argument.data)
     for k, result in enumerate(results):
         if result.size:
-            buffer.set_res(k, memoryview(result.reshape(-1)))
+            buffer.set_res(k, result.reshape(-1).data)
     call()

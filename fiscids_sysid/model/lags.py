@@ -13,7 +13,7 @@ from fiscids_sysid.model.arrays import MAX_LAG, MAX_REGRESSORS, Array, is_intege
 
 
 def _checked(channels: Any, signal: str, least: int) -> tuple[tuple[int, ...], ...]:
-    sequence = list | tuple | range | np.ndarray
+    sequence: Any = list | tuple | range | np.ndarray
     if not isinstance(channels, sequence) or not all(isinstance(lags, sequence) for lags in channels):
         raise InputError(f"the {signal} lags must be one list of whole numbers for each {signal}.")
     if sum(len(lags) for lags in channels) > MAX_REGRESSORS:

@@ -221,7 +221,7 @@ class QModel:
         warn_of_guard(acted)
         return y
 
-    def _report_escape(self, escaped: NDArray[np.bool_]) -> None:
+    def _report_escape(self, escaped: Any) -> None:
         if escaped.any():
             row = int(np.argmax(escaped))
             raise EscapeError(
@@ -235,7 +235,7 @@ def warn_of_guard(acted: NDArray[np.bool_]) -> None:
     if acted.any():
         warnings.warn(
             f"the guard acted on {acted.sum()} of {len(acted)} rows, first at row {np.argmax(acted)}. They lie far "
-            "outside the fitted range, where the model gives way to a linear one. Add data in that range to trust them.",
+            "outside the fitted range, where the model gives way to a linear one. Add data there to trust them.",
             GuardWarning,
             stacklevel=4,
         )

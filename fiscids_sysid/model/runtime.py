@@ -54,8 +54,8 @@ def _library(settings: tuple[str | None, ...]) -> ctypes.CDLL | None:
     source = files(__package__).joinpath("runtime.c").read_text(encoding="utf-8")
     library = native.load(f"#define SOFTNESS {SOFTNESS!r}\n{source}")
     if library is not None:
-        library.evaluate.argtypes = [ctypes.c_void_p, ctypes.c_int64] + [ctypes.c_void_p] * 4
-        library.simulate.argtypes = [ctypes.c_void_p] + [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 4
+        library.evaluate.argtypes = [ctypes.c_void_p, ctypes.c_int64, *[ctypes.c_void_p] * 4]
+        library.simulate.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4]
     return library
 
 

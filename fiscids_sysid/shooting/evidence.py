@@ -16,7 +16,7 @@ def huber_width(errors: Array, weights: Array) -> float:
 
 
 def correlation_time(errors: Array) -> float:
-    """Return how many consecutive errors make one independent sample: 1 + 2·Σ autocorrelation, while that is positive."""
+    """Return how many errors in a row make one independent sample: 1 + 2·Σ autocorrelation, while it is positive."""
     errors = errors[:_MOST_ROWS]
     power = np.abs(np.fft.rfft(errors, 2 ** (2 * len(errors) - 1).bit_length(), axis=0)) ** 2
     correlation = np.fft.irfft(power.sum(axis=1))[: len(errors)]

@@ -21,6 +21,7 @@ from fiscids_sysid.shooting.settings import (
     ESCAPED,
     INTERRUPTED,
     ITERATION_LIMIT,
+    STEP_LIMIT,
     TIME_LIMIT,
     Settings,
     Solution,
@@ -133,7 +134,7 @@ class _Run:
             if settled or iteration % _CHECK_EVERY == _CHECK_EVERY - 1:
                 integrator = self.point.integrator
                 if not self._check_integrator():
-                    return ITERATION_LIMIT
+                    return STEP_LIMIT
                 if self.point.integrator != integrator:
                     gains.clear()
                 elif settled:
@@ -153,7 +154,7 @@ class _Run:
             return 0.0
         self.freedom = float(determined.sum())
         variance = self.lag * self.misfit(self.point) / max(self.count - self.freedom, 0.05 * self.count)
-        if self.residual(self.point) < 1e-5 and self.count > 3 * len(unknowns):
+        if not settings.serial and self.residual(self.point) < 1e-5 and self.count > 3 * len(unknowns):
             # A residual this small is the model's own error, not noise, and a ridge to suit it would keep it there.
             variance *= 1e-4
         ridge = next_ridge(objective.ridge, self.penalty, determined, unknowns, settings.caution * variance)
@@ -235,7 +236,9 @@ class _Run:
             curvature = jacobian.curvature(weights, triangular=True, sketch=False)
             gradient = jacobian.transposed_times(weights * point.errors) + ridges * point.unknowns
             while True:
-                step = solver(curvature.factor(ridges + damping * self.metric))(gradient)
+                root = curvature.factor(ridges + damping * self.metric)
+                assert root is not None
+                step = solver(root)(gradient)
                 length = float(self.metric @ step**2) ** 0.5
                 if not length > self.stride * (0.3 if k else 1):
                     break

@@ -36,7 +36,7 @@ class Loop:
     """What a simulation adds to a block.
 
     Fed-back regressor k of row t is entry t·m − back[k] of the flattened outputs. Segment s spans
-    `edges[s]:edges[s + 1]`. The entries `initial` of each segment, counted from its first, are the unknowns `columns[s]`.
+    `edges[s]:edges[s + 1]`. Its entries `initial`, counted from its first, are the unknowns `columns[s]`.
     """
 
     back: Index
@@ -80,7 +80,7 @@ class Jacobian:
         if self.loop is not None:
             w = self._recur(np.array(w, order="C"), transpose=True)
             result[self.loop.columns] = w.flat[self.loop.entries(w.shape[1])]
-        result[:a] = sum((self.xi * w[:, o, None]).T @ self.by_a[:, o] for o in range(w.shape[1])).ravel()
+        result[:a] = sum(((self.xi * w[:, o, None]).T @ self.by_a[:, o]).ravel() for o in range(w.shape[1]))
         result[a:b] = w.ravel() @ self.extra.reshape(w.size, -1)
         return result
 

@@ -24,12 +24,12 @@ _casadi = threading.RLock()
 _CHUNK = 256
 
 
-def pointers(*arrays: NDArray[Any] | None) -> list[int | None]:
+def pointers(*arrays: Array | None) -> list[int | None]:
     """Return the addresses of contiguous arrays. The buffer protocol is several times quicker, where it can be used."""
     return [
         None
         if array is None
-        else ctypes.addressof(ctypes.c_char.from_buffer(array))
+        else ctypes.addressof(ctypes.c_char.from_buffer(array.data))
         if array.flags.carray and array.size
         else array.ctypes.data
         for array in arrays

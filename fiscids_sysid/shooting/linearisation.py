@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.problems import Point, Problem
 
-# A sketch with this many rows an unknown gives JᵀJ to about a half in every direction, which makes a good preconditioner.
+# A sketch with this many rows an unknown gives JᵀJ to about a half in every direction: a good preconditioner.
 _ROWS_AN_UNKNOWN = 16
 _LEAST_ROWS = 4000
 
@@ -34,6 +34,11 @@ class Curvature:
         shifted[np.diag_indices_from(shifted)] += shift
         root, fault = lapack.dpotrf(shifted, overwrite_a=True)
         return None if fault else root
+
+
+def triangle(rows: Array) -> Array:
+    """Return the R of rows = QR."""
+    return np.asarray(np.linalg.qr(rows, "r"))
 
 
 def solver(root: Array) -> Callable[[Array], Array]:
@@ -110,8 +115,8 @@ class Linearisation:
             spread[:, np.append(np.arange(self._shared), own)] = part
             waiting.append(spread[:, self._free])
             if sum(map(len, waiting)) > 5 * count:
-                waiting = [np.linalg.qr(np.vstack(waiting), "r")]
-        root = np.linalg.qr(np.vstack(waiting), "r")
+                waiting = [triangle(np.vstack(waiting))]
+        root = triangle(np.vstack(waiting))
         return np.pad(root, [(0, count - len(root)), (0, 0)])
 
     def _padded(self, v: Array) -> Array:

@@ -1,8 +1,8 @@
 """Gauss-Newton steps with the nodes as unknowns, for a start at which some whole flows escape.
 
-The defects d_j = Φ(s_j) − s_{j+1} stay open at the price μ·Σ‖d_j‖². One backward sweep a sample gives Λ_j = ∂y/∂s_j, and
-minimising over that sample's nodes leaves the residual r + Σ Λ_{j+1}d_j with the weight (I + Σ Λ_jΛ_jᵀ/μ)⁻¹. What remains
-is a problem in the model's parameters alone. μ grows until every whole flow exists.
+The defects d_j = Φ(s_j) − s_{j+1} stay open at the price μ·Σ‖d_j‖². One backward sweep a sample gives Λ_j = ∂y/∂s_j.
+Minimising over that sample's nodes leaves the residual r + Σ Λ_{j+1}d_j with the weight (I + Σ Λ_jΛ_jᵀ/μ)⁻¹, and so a
+problem in the model's parameters alone. μ grows until every whole flow exists.
 """
 
 from dataclasses import replace

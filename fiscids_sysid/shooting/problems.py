@@ -156,8 +156,8 @@ class Simulation(Problem):
         self.weights[(edges[:-1, None] + np.arange(depth)).ravel()] = 0
         self.weights.flat[self._starts] = kept
 
-        columns = family.start.theta.size + int(family.free[family.start.theta.size :].sum())
-        columns += np.arange(self.n_starts).reshape(len(spans), len(initial))
+        shared = family.start.theta.size + int(family.free[family.start.theta.size :].sum())
+        columns = shared + np.arange(self.n_starts).reshape(len(spans), len(initial))
         group = _BLOCK_SEGMENTS * max(1, _BLOCK_ROWS * len(spans) // (_BLOCK_SEGMENTS * len(source)))
         self.blocks, self._loops, self._segments = [], [], []
         for s in range(0, len(spans), group):

@@ -43,7 +43,7 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class FullSpace:
-    """`nlp` and `options` for `casadi.nlpsol`, and its `arguments`. The first `n_defects` constraints are the defects."""
+    """`nlp` and `options` for `casadi.nlpsol`, and its `arguments`. The defects are the first constraints."""
 
     nlp: dict[str, ca.MX]
     arguments: dict[str, Array]

@@ -11,6 +11,7 @@ from fiscids_sysid.shooting.family import Parameters
 
 CONVERGED = "converged"
 ITERATION_LIMIT = "iteration limit"
+STEP_LIMIT = "integration step limit"
 TIME_LIMIT = "time limit"
 INTERRUPTED = "interrupted"
 ESCAPED = "escaped"
@@ -46,11 +47,12 @@ class Objective:
 class Settings:
     """How a solver runs.
 
-    With `caution`, the ridge follows the evidence, as if that many rows made one independent sample; with `serial`,
-    that many times the errors' correlation time. `shrink` is the same multiple for the linear coefficients. With `robust`,
-    the Huber width follows the errors' median. The run ends when five iterations gain less than `tolerance`,
-    relatively. `integration` is the integration error allowed, as a share of the residual; None keeps the integrator.
-    It is refined until order × steps reaches `most_work`. Below the residual `precise`, steps come from QR.
+    With `caution`, the ridge is that multiple of the evidence's; `shrink` is the same for the linear coefficients.
+    `serial` says that the rows follow each other in time, so that their errors' correlation discounts the evidence.
+    With `robust`, the Huber width follows the errors' median. The run ends when five iterations gain less than
+    `tolerance`, relatively. `integration` is the integration error allowed, as a share of the residual; None keeps the
+    integrator, which is otherwise refined until order × steps reaches `most_work`. Below the residual `precise`, steps
+    come from QR.
     """
 
     objective: Objective = field(default_factory=Objective)

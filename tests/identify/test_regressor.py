@@ -139,7 +139,7 @@ def test_ctrl_c_keeps_the_best_model_so_far():
 
 
 def test_a_fit_that_cannot_be_held_is_refused_with_the_estimate(monkeypatch):
-    with pytest.raises(InputError, match="30,000 free coefficients.*GB"):
+    with pytest.raises(InputError, match=r"30,000 free coefficients.*GB"):
         QRegressor(40).fit(X, Y)
     monkeypatch.setattr(resources, "memory_limit", lambda: 1e6)
     with pytest.raises(InputError, match=r"needs about 0\.0\d+ GB"):
