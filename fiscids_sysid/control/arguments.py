@@ -47,7 +47,7 @@ def per_channel(values: Any, names: Sequence[str], what: str, default: Any = Non
 def finite(values: Any, names: Sequence[str], what: str, default: Any = None) -> Array:
     """Return `per_channel`, and refuse NaN and infinity."""
     array = per_channel(values, names, what, default)
-    for k in np.flatnonzero(~np.isfinite(array)):
+    for k in np.flatnonzero(~np.isfinite(array)).tolist():
         raise InputError(f"{what} is {array[k]} for {names[k]!r}. Give a finite number.")
     return array
 

@@ -16,6 +16,7 @@ from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.law import FeedbackLaw
 from fiscids_sysid.control.steady import equilibrium as find_equilibrium
 from fiscids_sysid.control.system import StateSpace, state_space, unwrapped
+from fiscids_sysid.control.training import whitening
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array, floats, frozen, numbered
@@ -27,7 +28,7 @@ _NUDGE = 1e-7
 
 
 class Samples(NamedTuple):
-    """States, where each is a time `span` later, and whether that is outside the box."""
+    """States, where each is a time `span` later, and whether that is outside the searched domain."""
 
     x: Array
     later: Array
@@ -43,7 +44,7 @@ class Loop:
         if box is None and usual_box is None:
             raise InputError("give the box to search, as (low, high) with a value for each state in both.")
         box = floats(usual_box if box is None else box, "box")
-        self.box = frozen(box[:, None] if box.ndim == 1 else box, "box (low, high)", [2, names and len(names)])
+        self.box = frozen(box[:, None] if box.ndim == 1 else box, "box (low, high)", [2, len(names) if names else None])
         self.names = names or numbered("x", self.box.shape[1])
         self.centre = finite(usual_centre if centre is None else centre, self.names, "the equilibrium", 0.0)
         for k in np.flatnonzero((self.box[0] >= self.centre) | (self.box[1] <= self.centre)):
@@ -55,6 +56,8 @@ class Loop:
         self._function = _batched(function, self.box)
         self.A = self._settle()
         self.low, self.high = (self.box - self.centre) / self.size
+        # Until the basin has been surveyed, the search has all of the box.
+        self.scaling, self.reach, self._typical = np.eye(self.n), np.full(self.n, np.inf), 0.5
 
         poles = np.linalg.eigvals(self.A)
         self.rate = float(1 - np.abs(poles).max() ** 2 if self.discrete else -2 * poles.real.max())
@@ -83,19 +86,54 @@ class Loop:
         return Samples(x, np.where(leaves[:, None], x, later), np.where(leaves, 1.0, span), leaves)
 
     def holds(self, x: Array) -> NDArray[np.bool_]:
-        return ((x >= self.low) & (x <= self.high)).all(axis=1)
+        return ((x >= self.low) & (x <= self.high) & (np.abs(x @ self.scaling) <= self.reach)).all(axis=1)
+
+    def focus(self, basin: Array) -> None:
+        """Narrow the search to the states whose ξ = x·scaling is within `reach`, a little beyond these samples.
+
+        A thin basin would otherwise leave most of the box to be sampled in vain, at a huge ξ. As it is, ‖ξ‖
+        reaches about 1.
+        """
+        self.scaling = whitening(basin)
+        self.reach = 1.4 * np.abs(basin @ self.scaling).max(axis=0)
+        corners = self.confined(3 * self.uniform(500, np.random.default_rng(0)))
+        largest = np.linalg.norm(corners @ self.scaling, axis=1).max()
+        self.scaling, self.reach, self._typical = self.scaling / largest, self.reach / largest, 1 / largest
+
+    def confined(self, x: Array) -> Array:
+        """Return the states, with those outside the searched domain moved onto its edge."""
+        x = np.clip(x, self.low, self.high)
+        return x / np.maximum(1, (1 + 1e-12) * np.abs(x @ self.scaling / self.reach).max(axis=-1, keepdims=True))
+
+    def lengths(self, x: Array) -> Array:
+        """Return each state's distance from the equilibrium, over that of a typical state of the basin."""
+        return np.linalg.norm(x @ self.scaling, axis=1) / self._typical
+
+    def jitter(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Return normal deviates that are spread like the basin."""
+        return rng.standard_normal((*shape, self.n)) @ np.linalg.inv(self.scaling) * self._typical / np.sqrt(self.n)
 
     def uniform(self, count: int, rng: np.random.Generator) -> Array:
         return rng.uniform(self.low, self.high, (count, self.n))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return states of which an eighth lie on the box's faces, and a quarter are pulled towards the equilibrium."""
+        """Return states from the box, its faces and its corners, and as many from around the basin, which may be thin.
+
+        Of those, half are pulled towards the equilibrium.
+        """
         x, eighth = self.uniform(count, rng), count // 8
         faces = rng.integers(self.n, size=eighth)
         x[np.arange(eighth), faces] = np.where(rng.random(eighth) < 0.5, self.low[faces], self.high[faces])
-        x[eighth : 2 * eighth] *= 10 ** rng.uniform(-3, 0, (eighth, 1))
-        x[2 * eighth : 3 * eighth] *= rng.uniform(0.05, 1, (eighth, 1))
+        x[: eighth // 2] *= 3
+        x[-4 * eighth :] = self.jitter((4 * eighth,), rng)
+        x = self.confined(x)
+        x[-eighth:] *= 10 ** rng.uniform(-3, 0, (eighth, 1))
+        x[-2 * eighth : -eighth] *= rng.uniform(0.05, 1, (eighth, 1))
         return x
+
+    def change(self, P: Array) -> Array:
+        """Return the matrix of the change in xᵀPx, under the linearisation."""
+        return self.A.T @ P @ self.A - P if self.discrete else self.A.T @ P + P @ self.A
 
     def efforts(self, x: Array) -> Array:
         """Return ∫‖x‖² along each path to the equilibrium, or infinity where it leaves the box or does not arrive."""
@@ -144,7 +182,10 @@ class Loop:
 def _understood(source: Any, discrete: bool | None) -> tuple[Any, tuple[str, ...] | None, Any, Any, bool]:
     """Return the function, and what the source knows of its states' names, its box, its equilibrium and its time."""
     if isinstance(source, FeedbackLaw):
-        return source.closed_step(), source.state_names, source.model.fitted_range, source.model.centre, True
+        # A margin keeps a saturated move off the box's face.
+        low, high = np.asarray(source.model.fitted_range)
+        usual = low - 0.1 * (high - low), high + 0.1 * (high - low)
+        return source.closed_step(), source.state_names, usual, source.model.centre, True
     if callable(source) and not isinstance(source, QModel):
         return source, None, None, None, bool(discrete)
     found = source if isinstance(source, StateSpace) else unwrapped(source)

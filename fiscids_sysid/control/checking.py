@@ -17,7 +17,7 @@ _RADII = np.geomspace(0.1, 3e-4, 20)
 
 
 class Verdict(NamedTuple):
-    """The level, the lowest counterexamples and near misses, and how many of the first samples lie below the level."""
+    """The level, counterexamples and near misses to learn from, and how many fresh samples lie below the level."""
 
     level: float
     suspects: Array
@@ -44,11 +44,12 @@ def hunt(loop: Loop, V: Batch, count: int, rng: np.random.Generator) -> Verdict:
 
     failing, narrow = np.where(passed <= 0, first, np.inf), np.where((passed > 0) & (first < level), passed, np.inf)
     chosen = np.concatenate([np.argsort(order)[:_HUNTERS] for order in (failing, narrow)])
+    others = rng.permutation(x[(passed <= 0) & (first < 1)])[: 2 * _HUNTERS]
     x, values, passed = x[chosen], first[chosen], passed[chosen]
     rows = np.arange(len(x))
     for radius in _RADII:
-        reach = radius * np.linalg.norm(x, axis=1, keepdims=True)
-        trials = np.clip(x + reach * rng.standard_normal((_TRIALS, *x.shape)), loop.low, loop.high)
+        reach = radius * loop.lengths(x)[:, None]
+        trials = loop.confined(x + reach * loop.jitter((_TRIALS, len(x)), rng))
         found = [part.reshape(_TRIALS, -1) for part in margins(loop, V, loop.samples(trials.reshape(-1, loop.n)))]
         # Nearer than this to the equilibrium, rounding decides.
         found[0][np.linalg.norm(trials, axis=2) < 1e-5] = np.inf
@@ -58,7 +59,7 @@ def hunt(loop: Loop, V: Batch, count: int, rng: np.random.Generator) -> Verdict:
         best = badness(*pool[1:]).argmin(axis=0)
         x, values, passed = (part[best, rows] for part in pool)
     level = _SAFETY * values[passed <= 0].min(initial=level)
-    return Verdict(max(0.0, float(level)), x, int((first < level).sum()))
+    return Verdict(max(0.0, float(level)), np.vstack([x, others]), int((first < level).sum()))
 
 
 def _weakest_directions(loop: Loop, V: Batch) -> Array:
@@ -66,5 +67,5 @@ def _weakest_directions(loop: Loop, V: Batch) -> Array:
     nudges = 1e-4 * np.eye(loop.n)
     sums, differences = (V((nudges[:, None] + sign * nudges).reshape(-1, loop.n)) for sign in (1, -1))
     P = np.nan_to_num(sums - differences).reshape(loop.n, loop.n)
-    change = loop.A.T @ P @ loop.A - P if loop.discrete else loop.A.T @ P + P @ loop.A
+    change = loop.change(P)
     return 1e-4 * np.vstack([np.linalg.eigh(matrix)[1].T for matrix in (P, change)])

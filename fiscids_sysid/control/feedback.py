@@ -144,8 +144,8 @@ def _starts(starts: Any, teacher: _Teacher, rng: np.random.Generator) -> Array:
         raise InputError("the model has no output range to draw starts from. Give the starts, or output limits.")
     x, drawn = goal.x, []
     for k in range(whole(starts, "starts", 5, 100_000)):
-        reference = rng.uniform(*np.where(problem.tracked, bounds, 0.0))
-        run = teacher.run(x, reference, rng.integers(1, problem.horizon, endpoint=True))
+        reference = np.asarray(rng.uniform(*np.where(problem.tracked, bounds, 0.0)))
+        run = teacher.run(x, reference, int(rng.integers(1, problem.horizon, endpoint=True)))
         x = goal.x if run is None else run.X[-1]
         # Every eighth start lies near the equilibrium, so that the law is also good for small errors.
         drawn.append(goal.x + (x - goal.x) * (0.1 if k % 8 == 7 else 1.0))

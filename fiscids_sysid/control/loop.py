@@ -157,7 +157,7 @@ def closed_loop(
     targets, status, outside = zip(*((p.input_target, p.status, p.outside) for p in plans if p), strict=True)
     before = moves[0] if u0 is None else finite(u0, system.input_names, "u0")
     return ClosedLoop(
-        np.arange(len(moves)) * (system.sample_time or 1.0),
+        np.arange(len(moves), dtype=float) * (system.sample_time or 1.0),
         moves,
         true,
         true + errors[1:],

@@ -15,7 +15,7 @@ from fiscids_sysid.model.arrays import Array, by_name, floats, numbered
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
-    """The points of `box` at which the Lyapunov function `model` is below `level`. `lyapunov` makes one.
+    """The points of `box` at which the Lyapunov function `model` is below `level`, and its guard does not act.
 
     At each of `checked` fresh samples in it, and wherever a local search led from them, V was positive and decreasing,
     and the state stayed in the box. That is evidence, not proof. `volume` is estimated from samples, and so is
@@ -53,9 +53,17 @@ class Region:
         x = x.reshape(-1, n) if x.ndim < 2 and n in (1, x.size) else x
         if x.ndim != 2 or x.shape[1] != n:
             raise InputError(f"X must have a row a state and {n} column(s), and has the shape {x.shape}.")
+        return self._values(x) < self.level
+
+    def _values(self, x: Array) -> Array:
+        """Return V where it was checked, and infinity elsewhere."""
+        model, values = self.model, np.full(len(x), np.inf)
         inside = ((x >= self.box[0]) & (x <= self.box[1])).all(axis=1)
-        inside[inside] = self.model(x[inside]) < self.level
-        return inside
+        if model.guard is not None:
+            xi = (x[inside] - model.centre) @ model.scaling.T
+            inside[inside] = ((xi >= model.guard.xi[0]) & (xi <= model.guard.xi[1])).all(axis=1)
+        values[inside] = model(x[inside])
+        return values
 
     def plot(self, ax: Any = None, states: tuple[int, int] = (0, 1)) -> Any:
         """Draw the region and the quadratic one, in the plane of two `states` through the equilibrium.
@@ -65,7 +73,7 @@ class Region:
         (axis,), n = panels(ax), self.model.n_regressors
         names = self.model.regressor_names or numbered("x", n)
         shown = [whole(k, "each of states", 0, n - 1) for k in states] if n > 1 else [0]
-        grid = np.meshgrid(*(np.linspace(*self.box[:, k], 200) for k in shown))
+        grid = np.meshgrid(*(np.linspace(self.box[0, k], self.box[1, k], 200) for k in shown))
         x = np.tile(self.equilibrium, (grid[0].size, 1))
         x[:, shown] = np.column_stack([side.ravel() for side in grid])
         for region, colour, label in [
@@ -74,7 +82,7 @@ class Region:
         ]:
             if region is None:
                 continue
-            values = (region.model(x) / region.level).reshape(grid[0].shape)
+            values = np.minimum(region._values(x) / region.level, 2).reshape(grid[0].shape)
             if n == 1:
                 axis.plot(grid[0], np.where(values < 1, values, np.nan), color=colour, label=label)
                 continue

@@ -89,8 +89,10 @@ class RealTimeIteration:
     """
 
     def __init__(self, problem: Problem, iterations: int | None) -> None:
-        self._problem, self._iterations = p, _ = problem, iterations or 1
+        self._problem = p = problem
+        self._iterations = iterations or 1
         self._linearised, self._sensed = Call(p.stage.linearised, p.horizon), Call(p.stage.sensed, p.horizon)
+        self._advance = Call(p.stage.advance)
         weights, bounds, inputs = p.scaled_weights, p.scaled_bounds, len(p.stage.moves)
         moves, slacks = p.n_moves * inputs, p.horizon * len(p.limited)
 
@@ -116,6 +118,10 @@ class RealTimeIteration:
         for _ in range(self._iterations if guess else max(self._iterations, _COLD_ITERATIONS)):
             with np.errstate(all="ignore"):
                 step = self._step(now, plan)
+                if isinstance(step, str):
+                    # Linearised states may lie where the model has no value. Simulated ones are the model's own.
+                    plan = self._simulated(now, plan.U)
+                    step = self._step(now, plan)
             if isinstance(step, str):
                 return plan, step
             size = max(np.abs(step.U).max(), np.abs(step.X).max())
@@ -125,6 +131,12 @@ class RealTimeIteration:
             if size < 1e-7:
                 break
         return plan, SOLVED
+
+    def _simulated(self, now: Situation, U: Array) -> Trajectory:
+        states = [now.x]
+        for u in U[self._problem.acting]:
+            states.append(self._advance(states[-1], u)[0] + now.drift)
+        return Trajectory(U, np.array(states[1:]))
 
     def _step(self, now: Situation, plan: Trajectory) -> Trajectory | str:
         p, (U, X) = self._problem, plan

@@ -19,7 +19,7 @@ from fiscids_sysid.control.arguments import whole
 from fiscids_sysid.control.autonomous import Batch, Loop
 from fiscids_sysid.control.checking import hunt, margins
 from fiscids_sysid.control.regions import Region
-from fiscids_sysid.control.training import MAX_STATES, Flows, Objective, guarded, squares, whitening
+from fiscids_sysid.control.training import MAX_STATES, Flows, Objective, guarded, squares
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
 
@@ -29,6 +29,8 @@ _RIDGE = 1e-7
 # The fit asks for more than the check does: this share of the linearisation's decay, up to this level.
 _DECAY = 0.02
 _CLEARANCE = 1.02
+# A flow that grows without check outside the basin would need many steps.
+_CEILING = 5.0
 
 
 def lyapunov(
@@ -45,9 +47,9 @@ def lyapunov(
     """Return a Lyapunov function in Q_N with its region of attraction, checked on samples.
 
     `closed_loop` is a `FeedbackLaw`, a fitted `QNARX` with no input, or f: a Python or CasADi function, a `QModel` or a
-    `QRegressor`. f gives the rate ẋ, or with `discrete` the next state. `box` is (low, high), by default the fitted
-    range, and the `equilibrium` is by default the model's, or 0. V has `n_states` states, by default 3 more than the
-    loop. It is fitted on `samples` states for up to `rounds` rounds, and checked on 50 times as many.
+    `QRegressor`. f gives the rate ẋ, or with `discrete` the next state. `box` is (low, high), by default about the
+    fitted range, and the `equilibrium` is by default the model's, or 0. V has `n_states` states, by default 3 more
+    than the loop. It is fitted on `samples` states for up to `rounds` rounds, and checked on 50 times as many.
     """
     loop, rng = Loop(closed_loop, box, equilibrium, discrete), np.random.default_rng(random_state)
     if loop.n >= MAX_STATES:
@@ -56,13 +58,15 @@ def lyapunov(
     samples, rounds = whole(samples, "samples", 200, 200_000), whole(rounds, "rounds", 0, 1_000)
 
     survey = loop.uniform(2 * samples, rng)
-    basin = survey[np.isfinite(loop.efforts(survey))]
+    efforts = loop.efforts(survey)
+    basin = survey[np.isfinite(efforts)]
     if len(basin) < 20:
         raise InputError(
             f"only {len(basin)} of {len(survey):,} states in the box reach the equilibrium. Shrink the box."
         )
-    fit = _Fit(loop, Flows(loop.n, N, 1), whitening(basin) / 2, loop.draw(samples, rng))
-    P = _best_quadratic(loop, 5 * samples, rng)
+    loop.focus(basin)
+    fit = _Fit(loop, Flows(loop.n, N, 1), loop.draw(samples, rng), float(np.median(efforts[np.isfinite(efforts)])))
+    P = _best_quadratic(loop, basin, 5 * samples, rng)
     theta = fit.quadratic(P)
     quadratic = fit.region(theta, loop.n + 1, basin, 50 * samples, rng)
 
@@ -73,7 +77,7 @@ def lyapunov(
         theta = fit.minimised(fit.conditions, theta, _RIDGE, 30)
         V = fit.function(theta)
         verdict = hunt(loop, V, 5 * samples, rng)
-        coverage = np.mean(V(basin) < verdict.level) if verdict.level else 0.0
+        coverage = float(np.mean(V(basin) < verdict.level)) if verdict.level else 0.0
         logger.info("V < %.4g covers %.1f%% of the simulated basin.", verdict.level, 100 * coverage)
         settled = verdict.level > 0.99 and coverage < most + 0.005
         if coverage > most:
@@ -81,47 +85,64 @@ def lyapunov(
         if settled:
             break
         fit.add(verdict.suspects)
+        fit.ambition /= 2 if verdict.level < 0.9 else 1
     region = quadratic if best is None else fit.region(best, N, basin, 50 * samples, rng)
     region = max(region, quadratic, key=lambda found: found.coverage)
-    if not region.level:
+    if not region.coverage:
         raise InputError("no function passed the check, even near the equilibrium. The loop must be smooth there.")
     return replace(region, quadratic=quadratic)
 
 
-def _best_quadratic(loop: Loop, count: int, rng: np.random.Generator) -> Array:
-    """Return the P for which xᵀPx < 1 holds the most of the box and no counterexample, by a simplex search."""
-    samples, box = loop.samples(loop.draw(count, rng)), loop.uniform(count // 4, rng)
+def _best_quadratic(loop: Loop, basin: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the P for which xᵀPx < 1 holds the most of the basin and no counterexample, by a simplex search."""
+    samples = loop.samples(loop.draw(count, rng))
     root, upper = np.linalg.cholesky(loop.P).T, np.triu_indices(loop.n)
 
     def factor(entries: Array) -> Array:
         change = np.eye(loop.n)
         change[upper] += np.append(0.0, entries)
-        R = change @ root
-        values, passed = margins(loop, lambda x: np.square(R @ x.T).sum(axis=0), samples)
+        return change @ root
+
+    def form(R: Array) -> Batch:
+        return lambda x: np.square(R @ x.T).sum(axis=0)
+
+    def at_level_one(R: Array) -> Array:
+        values, passed = margins(loop, form(R), samples)
         return R / np.sqrt(max(values[passed <= 0].min(initial=values.max()), 1e-12 * values.max()))
 
     def smallness(entries: Array) -> float:
         R = factor(entries)
+        if np.linalg.eigvalsh(loop.change(R.T @ R) + 1e-3 * loop.rate * R.T @ R).max() > 0:
+            return 1e9
+        R = at_level_one(R)
         # The ellipsoid's own volume still gives a slope where the count has none.
-        return -np.log(np.sum(np.square(R @ box.T).sum(axis=0) < 1) + 1) + 0.01 * np.linalg.slogdet(R)[1]
+        return -np.log(np.sum(form(R)(basin) < 1) + 1) + 0.01 * np.linalg.slogdet(R)[1]
 
-    entries = np.zeros(len(upper[0]) - 1)
-    for size in (0.4, 0.1) if entries.size else ():
-        options = {"initial_simplex": entries + size * np.eye(len(entries) + 1, len(entries), -1), "xatol": 1e-3}
-        entries = minimize(smallness, entries, method="Nelder-Mead", options=options | {"maxfev": 400}).x
-    return factor(entries).T @ factor(entries)
+    # The search leans on the gaps between the samples, so those are filled with counterexamples between its runs.
+    entries, found = np.zeros(len(upper[0]) - 1), []
+    for size in (0.0, 0.4, 0.2, 0.1, 0.05) if entries.size else (0.0,):
+        if size:
+            options = {"initial_simplex": entries + size * np.eye(len(entries) + 1, len(entries), -1), "xatol": 1e-3}
+            entries = minimize(smallness, entries, method="Nelder-Mead", options=options | {"maxfev": 200}).x
+        found.append(entries)
+        samples = loop.samples(np.vstack([samples.x, hunt(loop, form(factor(entries)), count, rng).suspects]))
+        entries = min(found, key=smallness)
+    R = at_level_one(factor(entries))
+    return R.T @ R
 
 
 class _Fit:
     """The samples that V is fitted on, and the two objectives."""
 
-    def __init__(self, loop: Loop, flows: Flows, scaling: Array, x: Array) -> None:
-        self._loop, self._flows, self._scaling = loop, flows, scaling
+    def __init__(self, loop: Loop, flows: Flows, x: Array, usual: float) -> None:
+        self._loop, self._flows, self._scaling = loop, flows, loop.scaling
         self._samples, self._efforts = loop.samples(x), loop.efforts(x)
-        self._usual = np.median(self._efforts[np.isfinite(self._efforts)][-len(x) // 4 :])
+        self._usual = usual
         free = np.ones(flows.shape, bool)
         free[:, 0] = False
         self.free = free.ravel()
+        # The weight of covering the basin, beside 1 for the conditions.
+        self.ambition = 0.1
 
     def add(self, x: Array) -> None:
         self._samples = self._loop.samples(np.vstack([self._samples.x, x]))
@@ -153,10 +174,10 @@ class _Fit:
             output_names=("V",),
             fitted_range=loop.box,
         )
-        # Far outside the box V tends to 2, above the level that the fit aims for.
-        reach = 1.01 * np.maximum(loop.high, -loop.low) @ np.abs(self._scaling)
-        model = guarded(model, reach, np.zeros((1, loop.n)), np.full(1, 2.0))
-        volume = np.mean(V(loop.uniform(count // 3, rng)) < level) * np.prod(2 * loop.size)
+        # Far outside the searched domain V tends to 2, above the level that the fit aims for.
+        model = guarded(model, loop.reach, np.zeros((1, loop.n)), np.full(1, 2.0))
+        x = loop.uniform(count // 2, rng)
+        volume = np.sum(V(x[loop.holds(x)]) < level) / len(x) * np.prod(2 * loop.size)
         return Region(model, level, loop.box, float(volume), float(np.mean(V(basin) < level)), checked)
 
     def _evaluate(self, theta: Array, x: Array) -> tuple[Array, Array]:
@@ -170,8 +191,10 @@ class _Fit:
     def zubov(self, theta: Array, derive: bool) -> tuple[float, Array, Array]:
         x, sizes = self._samples.x, self._sizes()
         values, rows = self._evaluate(theta, x) if derive else (self.function(theta)(x), None)
-        weights = np.where(np.isinf(self._efforts) & (values > 1), 0.0, 1 / (sizes + 0.1)) / np.sqrt(len(x))
-        return squares(weights * (values - sizes), None if rows is None else weights[:, None] * rows)
+        beyond = np.isinf(self._efforts) & (values > 1)
+        weights = np.where(beyond, 0.02 * (values > _CEILING), 1 / (sizes + 0.1)) / np.sqrt(len(x))
+        errors = values - np.where(beyond, _CEILING, sizes)
+        return squares(weights * errors, None if rows is None else weights[:, None] * rows)
 
     def conditions(self, theta: Array, derive: bool) -> tuple[float, Array, Array]:
         """Each residual is a·V(x) + b·V(later) + c, where that is positive."""
@@ -181,13 +204,14 @@ class _Fit:
         falling = np.array([-pace, pace, _DECAY * one])
         above = np.array([-one, zero, _CLEARANCE * one]) * 3
         positive = np.array([-1 / sizes, zero, 0.1 * one])
-        covered = np.array([one, zero, -0.98 * one]) * 0.1 * inside
+        tame = np.array([one, zero, -_CEILING * one]) * 0.02
+        covered = np.array([one, zero, -0.98 * one]) * self.ambition * inside
 
         def residual(form: Array) -> Array:
             return form[0] * now + form[1] * then + form[2]
 
         either = np.where(inside & ~leaves & (residual(falling) < residual(above)), falling, above)
-        forms = np.array([either, positive, covered]) / np.sqrt(len(x))
+        forms = np.array([either, positive, tame, covered]) / np.sqrt(len(x))
         residuals = np.array([residual(form) for form in forms])
         kind, row = np.nonzero(~(residuals <= 0))
         jacobian = None

@@ -49,7 +49,7 @@ class Stage:
         needs_outputs = system.feedthrough and not held
         self.added = [(k, 1) for k in range(0 if needs_outputs else outputs, outputs + inputs) if (k, 1) not in held]
         # Each entry's (channel, lag), or None where it is no past signal.
-        self.entries = [*(held or [None] * n), *self.added]
+        self.entries: list[tuple[int, int] | None] = [*held, *[None] * (n - len(held)), *self.added]
         self.moves = np.array([self.entries.index((outputs + k, 1)) for k in range(inputs)], int)
         signals = (*system.output_names, *system.input_names)
         self.names = (*system.state_names, *(f"{signals[channel]}[t-1]" for channel, _ in self.added))
@@ -94,7 +94,7 @@ class Stage:
     def disturbed(self) -> Array:
         """The directions in which a disturbance moves the state: for a predictor, onto its newest outputs."""
         n = len(self.entries)
-        return np.linalg.pinv(Call(self.sensed)(np.zeros(n))[1].reshape(-1, n))
+        return np.linalg.pinv(Call(self.sensed)(np.zeros(n))[1].reshape(-1, n)).astype(float)
 
 
 def _magnitude(values: Array) -> Array:

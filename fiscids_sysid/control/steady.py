@@ -109,7 +109,8 @@ def equilibria(model: Any, u: Any = None, y: Any = None) -> list[Equilibrium]:
             raise InputError("y must hold at least one finite value, and NaN for the outputs that are left free.")
     held = None if u is None else stage.u.down(finite(u, system.input_names, "u"))
 
-    n, found = len(stage.entries), []
+    n = len(stage.entries)
+    found: list[Array] = []
     points = 2 * qmc.Halton(n + m + len(system.input_names), scramble=False).random(_STARTS) - 1
     for start in [np.zeros(points.shape[1]), *points]:
         u_start = start[n + m :] if held is None else held

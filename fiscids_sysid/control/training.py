@@ -108,7 +108,7 @@ def _descend(
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             cost, curvature, gradient = objective(theta, True)
-            cost += ridge * theta @ theta
+            cost += ridge * float(theta @ theta)
             curvature, gradient = curvature[np.ix_(chosen, chosen)], (gradient + ridge * theta)[chosen]
             if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
                 return theta, 0.0

@@ -135,6 +135,14 @@ def test_the_real_time_iteration_costs_what_ipopt_does_on_the_reactor():
     assert not runs[0].failures + runs[1].failures
 
 
+def test_the_real_time_iteration_recovers_from_a_plan_with_a_negative_level():
+    plant = PLANTS["four_tanks"]
+    system = StateSpace(plant.to_casadi(), plant.x_rest, plant.u_rest)
+    mpc = MPC(system, 20, Cost(1, 1), Limits(0.5, 5.5), solver="rti")
+    references = np.repeat([[20.0, 20.0], [3.0, 3.0]], 25, axis=0)
+    assert not closed_loop(mpc, system, plant.x_rest, references, u0=plant.u_rest).failures
+
+
 @given(st.floats(-3, 3), st.floats(-50, 50), st.floats(-3, 3))
 def test_moves_keep_the_hard_limits_exactly(valve_mpc, y, reference, last):
     valve_mpc.reset(u=last)
