@@ -199,8 +199,8 @@ def deliver(job: Job, run: Run, save: str | None, as_json: bool) -> None:
     scored, scores = run.own & np.isfinite(measured).all(axis=1), {}
     if scored.any():
         found = score(measured, run.values, scored)
-        for name, *row in zip(job.output_names, found.rmse, found.fit_percent, found.r2, strict=True):
-            scores[name] = dict(zip(("rmse", "fit_percent", "r2"), row, strict=True))
+        for name, *values in zip(job.output_names, found.rmse, found.fit_percent, found.r2, strict=True):
+            scores[name] = dict(zip(("rmse", "fit_percent", "r2"), values, strict=True))
     if save is not None:
         write_csv(save, frame)
     if as_json:

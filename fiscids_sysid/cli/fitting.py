@@ -47,7 +47,7 @@ class _Outcome:
 def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
     """Fit an estimator with these settings, and deliver the model, its scores and its report."""
     if not split.static and (split.tests or warm_up is not None):
-        for records in [[test.record] for test in split.tests] or [split.records]:
+        for records in [[test.record] for test in split.tests] or [[*split.records]]:
             checked_warm_up(warm_up, [part for record in records for part in record.stretches()], 0)
     outcome = _fit(split, settings)
     # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
@@ -70,7 +70,10 @@ def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: D
         from fiscids_sysid.report import Background, write_report
 
         background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.kept.model_)
-        write_report(delivery.report, outcome.scored, evaluations, background)
+        try:
+            write_report(delivery.report, outcome.scored, evaluations, background)
+        except InputError as error:
+            raise InputError(f"{failure} Also, {error}" if failure else str(error)) from None
         say(f"The report is in {delivery.report}.")
     if failure:
         raise failure

@@ -68,7 +68,8 @@ def describe(parts: Sequence[Part]) -> str:
 
 def read_options(reading: dict[str, Any], *, static: bool) -> ReadOptions:
     """Return the reading options. The rows of a static model stand alone, so their times may be uneven."""
-    return ReadOptions(**({"time": "none"} if static and "resample" not in reading else {}) | reading)
+    usual: dict[str, Any] = {"time": "none"} if static and "resample" not in reading else {}
+    return ReadOptions(**usual | reading)
 
 
 def check_sample_time(record: Record, sample_time: float | None, whose: str) -> None:
@@ -97,6 +98,7 @@ def read_split(
         raise InputError(f"{flag} is missing. The columns of {first.source} are: {listed(first.frame)}.")
 
     def read(some: Selection) -> list[Record]:
+        ranges: list[str | None] = [*some.rows] if some.rows else [None]
         return [
             read_record(
                 table(file),
@@ -106,7 +108,7 @@ def read_split(
                 options=options,
             )
             for file in some.files or training.files or ()
-            for rows in some.rows or [None]
+            for rows in ranges
         ]
 
     records, tests = read(training), read(testing) if tested else []

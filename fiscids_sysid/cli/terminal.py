@@ -57,7 +57,7 @@ def note(text: str) -> None:
     _remark(f"note: {text}")
 
 
-def warn(text: object, *_: object, **__: object) -> None:
+def warn(text: object) -> None:
     """Say once what may make a result wrong."""
     _remark(f"warning: {text}")
 
@@ -80,7 +80,7 @@ def messages() -> Iterator[None]:
     logger.addHandler(relay)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = warn
+            warnings.showwarning = lambda message, *_, **__: warn(message)
             yield
     finally:
         logger.removeHandler(relay)

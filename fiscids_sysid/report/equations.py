@@ -57,7 +57,7 @@ def _sum(terms: Iterable[tuple[float, str]]) -> Markup:
 
 
 def _linear(weights: Array, letter: str, constant: float = 0.0) -> Markup:
-    return _sum([(constant, ""), *((weights[k], symbol(letter, k)) for k in np.flatnonzero(weights))])
+    return _sum([(constant, ""), *((weight, symbol(letter, k)) for k, weight in enumerate(weights))])
 
 
 def _monomial(i: int, j: int) -> str:
@@ -66,7 +66,7 @@ def _monomial(i: int, j: int) -> str:
 
 def _rate(model: QModel, state: int) -> Equation:
     left, right, which = model.terms.pairs
-    lines = []
+    lines: list[Markup] = []
     for term in np.flatnonzero(model.terms.state == state):
         factor, form = _monomial(left[which[term]], right[which[term]]), _linear(model.rates[term], "ξ")
         plus = "+\u00a0" if lines else ""
@@ -90,6 +90,10 @@ def _independent_flows(model: QModel) -> list[list[int]]:
     return flows
 
 
+def _count(numbers: Array) -> int:
+    return int(np.count_nonzero(numbers))
+
+
 def _span(states: list[int]) -> str:
     if len(states) > 2 and states[-1] - states[0] == len(states) - 1:
         return f"{symbol('z', states[0])} to {symbol('z', states[-1])}"
@@ -98,14 +102,14 @@ def _span(states: list[int]) -> str:
 
 def groups(model: QModel) -> list[Group]:
     """Return the equations of ξ, of each independent flow, and of the outputs."""
-    count = np.count_nonzero(model.scaling)
+    count = _count(model.scaling)
     scaled = [] if count > _MOST_NUMBERS else list(enumerate(model.scaling))
     equations = [Equation(symbol("ξ", k), [_linear(row, "δ")]) for k, row in scaled]
     found = [Group("Scaled regressors, from δ = regressor − centre", count, equations, count > _SHOWN_AT_ONCE / 3)]
 
-    room, folded = _MOST_NUMBERS, np.count_nonzero(model.rates) > _SHOWN_AT_ONCE
+    room, folded = _MOST_NUMBERS, _count(model.rates) > _SHOWN_AT_ONCE
     for states in _independent_flows(model):
-        count = np.count_nonzero(model.coefficients[:, states])
+        count = _count(model.coefficients[:, states])
         equations = []
         if count <= room:
             room -= count
@@ -113,7 +117,7 @@ def groups(model: QModel) -> list[Group]:
             equations = [*(_rate(model, state) for state in states), Equation("z(0)", [start])]
         found.append(Group(f"Flow of {_span(states)}, for τ from 0 to 1", count, equations, folded))
 
-    count = np.count_nonzero(model.readout) + np.count_nonzero(model.offset)
+    count = _count(model.readout) + _count(model.offset)
     rows = [] if count > _MOST_NUMBERS else list(enumerate(model.readout))
     equations = [Equation(symbol("ŷ", k), [_linear(row, "z", model.offset[k])]) for k, row in rows]
     return [*found, Group("Outputs, at τ = 1", count, equations, count > _SHOWN_AT_ONCE)]
