@@ -22,6 +22,7 @@ from fiscids_sysid.identify.starts import enlarged
 from fiscids_sysid.identify.trials import Recipe, Trial, predictor_of
 from fiscids_sysid.identify.workers import Workers, cluster
 from fiscids_sysid.model import Integrator, Mask, Predictor
+from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.bands import ErrorBands
 from fiscids_sysid.model.structure import Shape
 from fiscids_sysid.shooting.family import Family, Parameters
@@ -47,6 +48,7 @@ class Choice:
     bands: ErrorBands | None
     table: list[dict[str, Any]]
     patient: bool
+    means: Array
     stopped: str | None = None
 
 
@@ -75,14 +77,12 @@ def choose(
             search.run()
         progress(0.85, "averaging")
         team = search.team()
+        bands = validation.bands(search.predictors(team), records, search.folds) if team else None
     except KeyboardInterrupt:
         workers.stopped = INTERRUPTED
         team = search.team()
     if team:
         members = [_best_fold(records, each) for each in team]
-        bands = validation.bands(
-            [replace(each, disturbance_ratio=0.01) for each in search.predictors(team)], records, search.folds
-        )
     elif options.prescribed and not workers.stopped:
         raise EscapeError(
             "the model escaped on the training rows from every start. Try another start, or structure='lossless'."
@@ -93,7 +93,15 @@ def choose(
         if options.start is not None or isinstance(options.structure, Mask):
             fit = growth.unsolved(prescribed.first_family(design.frame, options, None), fit.amplitude)
         members = [Chosen(Recipe(design.lags, Aim(1)), design.frame, fit)]
-    return Choice(tuple(members), search.horizon, bands, search.table(team), search.planner.thorough, workers.stopped)
+    return Choice(
+        tuple(members),
+        search.horizon,
+        bands,
+        search.table(team),
+        search.planner.thorough,
+        records.means,
+        workers.stopped,
+    )
 
 
 def _best_fold(records: Records, candidate: Candidate) -> Chosen:
@@ -164,8 +172,11 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
     if not options.prescribed:
         parts = _safest([parts, before, [(designs[0], designs[0].fallback(None))]], choice.horizon)
         if not parts[0][1].family.shape.n_coupled and options.n_states is not None:
+            cause = "The fit was cut short before any" if stopped else "No"
             logger.warning(
-                "No model of %d states validated better than a linear one, so the fit is linear.", options.n_states
+                "%s model of %d states validated better than a linear one, so the fit is linear.",
+                cause,
+                options.n_states,
             )
             parts = [(designs[0], _padded(parts[0][1], options))]
         members = [each._replace(fit=fit) for each, (_, fit) in zip(members, parts, strict=False)]

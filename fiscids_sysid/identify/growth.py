@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.starts import enlarged, linear_fit
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.arrays import Array
@@ -120,7 +121,9 @@ def by_ipopt(problem: Regression, fit: Fit, settings: Settings, limits: Limits) 
 
 def shapes_up_to(structure: str, n_states: int, n_outputs: int) -> list[Shape]:
     """Return the shapes through which a model of exactly `n_states` states is grown."""
-    if structure == "tanh" and n_states > n_outputs:
+    if structure == "tanh":
+        if n_states <= n_outputs:
+            raise InputError(f"structure='tanh' takes a linear state an output, so n_states must be over {n_outputs}.")
         shape, first = Shape("tanh", 0, n_outputs), 1
     else:
         shape, first = Shape(structure, 0), min(n_outputs, n_states)

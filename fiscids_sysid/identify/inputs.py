@@ -1,5 +1,6 @@
 """Turn what a user passes to an estimator into checked arrays and names."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -69,8 +70,6 @@ def weights(values: Any, rows: int) -> Array:
         )
     if not (np.isfinite(array).all() and (array >= 0).all()):
         raise InputError("sample_weight must be finite and not negative.")
-    if rows and not array.any():
-        raise InputError("sample_weight is zero for every row. Give some rows a weight above zero.")
     return array
 
 
@@ -88,7 +87,7 @@ def by_sklearn(check: Callable[..., Any], *arguments: Any, **options: Any) -> An
     try:
         return check(*arguments, **options)
     except ValueError as error:
-        raise InputError(str(error)) from None
+        raise InputError(re.sub(r"(?s)\narray=.*\n", " ", str(error))) from None
 
 
 def like(values: Array, template: Any, names: Sequence[str], flat: bool) -> Any:

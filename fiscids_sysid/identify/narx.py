@@ -17,7 +17,7 @@ from fiscids_sysid.identify.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
 from fiscids_sysid.identify.records import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, FitResult, reported, settled
+from fiscids_sysid.identify.result import Candidates, FitResult, in_spite_of_ctrl_c, reported, settled
 from fiscids_sysid.model import Lags, Mask, Predictor, QModel
 from fiscids_sysid.model.arrays import is_integer
 from fiscids_sysid.model.predictor import checked_positive
@@ -152,7 +152,7 @@ class QNARX(Displayed, BaseEstimator):
         with blas_threads():
             options = checked_options(self.get_params(deep=False))
             # A fit leaves this share of its time budget to the same step.
-            records = data.records(options.within(1 - SEARCH_SHARE))
+            records = replace(data.records(options.within(1 - SEARCH_SHARE)), means=self._choice.means)
             signals.require_rows(records, self.lags_)
             return clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
 
@@ -212,6 +212,14 @@ class QNARX(Displayed, BaseEstimator):
         return middle - width, middle + width
 
     def _keep(
+        self, data: signals.Training, records: Records, choice: dynamic.Choice, progress: Progress, began: float
+    ) -> Self:
+        def finish(again: str | None) -> Self:
+            return self._finish(data, records, replace(choice, stopped=again or choice.stopped), progress, began)
+
+        return in_spite_of_ctrl_c(finish)
+
+    def _finish(
         self, data: signals.Training, records: Records, choice: dynamic.Choice, progress: Progress, began: float
     ) -> Self:
         choice, predictor = dynamic.finish(records, choice, progress)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fiscids_sysid.identify import growth
 from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.identify.lag_choice import LagSpace
@@ -65,13 +67,24 @@ class Planner:
             for aim in own:
                 caution = 1.0 if aims or aim.horizon == 1 else _CAUTION
                 plans += [Plan(Recipe(lags, aim, False, caution, k), shapes) for k in range(starts)]
-        return self.affordable(plans + self._smooth(ladder[1:3], aims)) or plans[:1]
+        return (
+            self.affordable(plans + self._smooth(ladder[1:3], aims) + self._integrating(ladder[1:3], aims)) or plans[:1]
+        )
+
+    def _integrating(self, low_orders: list[Lags], aims: list[Aim] | None) -> list[Plan]:
+        """Return plans with differenced outputs, if these wander so slowly that the plant may integrate."""
+        y = self.records.y / self.records.unit
+        if len(y) < 100 or np.var(y[20:] - y[:-20], axis=0).max() > 0.5:
+            return []
+        aim = aims[-1] if aims else Aim(50)
+        return [Plan(Recipe(lags, aim, True), self._shapes(lags)) for lags in low_orders if self._differences(lags)]
 
     def _smooth(self, low_orders: list[Lags], aims: list[Aim] | None) -> list[Plan]:
-        """Return plans for a plant that obeys a smooth law of low order, which a few neurons would fit badly."""
+        """Return plans for a plant that obeys a smooth law of low order, which the other openings may miss."""
         if self.records.options.structure is not None or self.records.options.n_states is not None:
             return []
-        kinds = [("bilinear", _CAUTION), *[("full", _CAUTION), ("full", 16 * _CAUTION)] * self.long]
+        # Caution can also hold a fit at a poor linear model, whose errors are long and slow, so one plan goes without.
+        kinds = [("bilinear", _CAUTION), ("full", _CAUTION) if self.long else ("tanh", 1.0)]
         return [
             Plan(Recipe(lags, aims[-1] if aims else Aim(50), False, caution), self._shapes(lags, structure))
             for lags in low_orders[: 1 + self.long]
@@ -79,7 +92,7 @@ class Planner:
         ]
 
     def affordable(self, plans: list[Plan]) -> list[Plan]:
-        """Return the plans without the shapes whose JᵀJ would cost too much a row. The user's own N is always fitted."""
+        """Return the plans without the shapes whose JᵀJ costs too much a row, unless the user has asked for them."""
         if self.records.options.n_states is not None and not self.space.open:
             return plans
         kept = []
@@ -114,17 +127,19 @@ class Planner:
         recipe = leader.recipe
         recipes = [recipe._replace(lags=lags) for lags in self.space.near(recipe.lags)]
         design = self.records.design(recipe.lags)
-        if design.poles(design.arx(leader.folds[0].training)) > 0.98:
+        if recipe.integrating or design.poles(design.arx(leader.folds[0].training)) > 0.98:
             recipes.append(recipe._replace(integrating=not recipe.integrating))
         return [self.regrown(leader, each) for each in recipes if not each.integrating or self._differences(each.lags)]
 
     def structures(self, leader: Candidate) -> list[Plan]:
         options, recipe, plans = self.records.options, leader.recipe, []
         if options.structure is None:
-            others = ["full", "bilinear"] if options.n_states is None else ["lossless", "bilinear", "tanh"]
+            others = ["full", "bilinear"] if options.n_states is None else ["lossless", "bilinear"]
+            others += ["tanh"] * ((options.n_states or 0) > len(recipe.lags.y))
             plans += [Plan(recipe, self._shapes(recipe.lags, structure)) for structure in others]
         if options.ridge is None:
-            plans.append(self.regrown(leader, recipe._replace(caution=4 * recipe.caution)))
+            cautions = [4 * recipe.caution, *[1.0] * (recipe.caution > 1)]
+            plans += [self.regrown(leader, recipe._replace(caution=caution)) for caution in cautions]
         return [*plans, self.regrown(leader, recipe._replace(start=recipe.start + (options.n_starts or 1)))]
 
     def larger(self, leader: Candidate) -> list[Plan]:

@@ -35,21 +35,21 @@ class Aim(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Every unbroken stretch, end to end. `stretches` are their first rows and ends; all spans count these rows."""
+    """Every unbroken stretch, end to end. `stretches` are their first rows and ends; all spans count these rows.
+
+    `means`, of the outputs and then the inputs, are the centre that all models of these records share.
+    """
 
     u: Array
     y: Array
     weights: Array
     stretches: tuple[Span, ...]
     options: Options
-    _designs: dict[Any, "Design"] = field(default_factory=dict, repr=False)
+    means: Array
+    _designs: dict[Any, "Design"] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Records, (self.u, self.y, self.weights, self.stretches, self.options)
-
-    @cached_property
-    def means(self) -> Array:
-        return np.append(self.y.mean(axis=0), self.u.mean(axis=0))
+        return Records, (self.u, self.y, self.weights, self.stretches, self.options, self.means)
 
     @cached_property
     def unit(self) -> Array:

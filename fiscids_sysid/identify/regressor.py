@@ -18,7 +18,7 @@ from fiscids_sysid.identify.frame import spread
 from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.identify.options import Constraints, Progress, checked_options, silent
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, reported, settled
+from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported, settled
 from fiscids_sysid.model import Mask, QModel
 from fiscids_sysid.model.arrays import Array, by_name
 from fiscids_sysid.shooting.program import full_space
@@ -128,7 +128,7 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
             samples = self._samples(X, y, sample_weight)
             fit, table, stopped = static.fit_static(samples, progress or silent)
             self.candidates_ = Candidates(pd.DataFrame(table)) if table else None
-            return self._keep(samples, fit, stopped, began)
+            return in_spite_of_ctrl_c(lambda again: self._keep(samples, fit, again or stopped, began))
 
     def refit(self, X: Any, y: Any, sample_weight: Any = None, progress: Progress | None = None) -> Self:
         """Return a new estimator: this one's model, carried on to these rows with no new search."""
@@ -173,6 +173,8 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
         x, y = inputs.by_sklearn(validate_data, self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         self._flat, y = y.ndim == 1, inputs.matrix(y, "y")
         weights = inputs.weights(sample_weight, len(x))
+        if not weights.any():
+            raise InputError("sample_weight is zero for every row. Give some rows a weight above zero.")
         x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
         if len(x) < _LEAST_ROWS:
             raise InputError(f"too few rows: a fit needs at least {_LEAST_ROWS}, and got {len(x)} sample(s).")

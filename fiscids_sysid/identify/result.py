@@ -1,8 +1,9 @@
 """What a fit reports, and the last step of every fit: make the model's fixed steps follow its true flow."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.kernel import kernel
+from fiscids_sysid.shooting.settings import INTERRUPTED
 
+T = TypeVar("T")
 _CHECKED_ROWS = 300
 _INTEGRATION_SHARE = 5e-4
 
@@ -75,6 +78,14 @@ class Candidates:
         ax.set(xscale="log", xlabel="parameters", ylabel="validation error / output's spread")
         ax.legend()
         return ax
+
+
+def in_spite_of_ctrl_c(finish: Callable[[str | None], T]) -> T:
+    """Run a fit's last steps. After one Ctrl-C they run again, told to be brief, so that the search is not lost."""
+    try:
+        return finish(None)
+    except KeyboardInterrupt:
+        return finish(INTERRUPTED)
 
 
 def settled(model: QModel, x: Array, residual: float) -> tuple[QModel, float]:

@@ -5,6 +5,7 @@ follows from the data's size and never from the clock, so a seeded search always
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from fiscids_sysid.identify.options import Progress
 from fiscids_sysid.identify.plans import Candidate, Plan, Planner
 from fiscids_sysid.identify.records import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.resources import n_fields
-from fiscids_sysid.identify.trials import Task, predictor_of, run_task
+from fiscids_sysid.identify.trials import Recipe, Task, predictor_of, run_task
 from fiscids_sysid.identify.validation import Fold
 from fiscids_sysid.identify.workers import Workers
 from fiscids_sysid.model import Predictor
@@ -25,7 +26,7 @@ _ROWS_AN_UNKNOWN = 40
 _MOST_MEMBERS = 4
 _MOST_STATES = 32
 _NEAR_EQUAL = 1.12
-_MOST_RIVALS = 6
+_MOST_RIVALS = 4
 _HOPELESS = 0.75
 _FEW_STEPS = 3
 # An exact integrator's error grows with the length of the run, and a held-out block is a quarter of the record.
@@ -43,9 +44,13 @@ _SHARES = {
 
 
 def _kind(candidate: Candidate) -> tuple[Any, ...]:
-    """Return what decides how a candidate extrapolates. Its size comes last."""
+    """Return what decides how a candidate extrapolates."""
     recipe = candidate.recipe
     return recipe.lags, recipe.integrating, recipe.caution, candidate.shape.structure, candidate.shape.n_coupled
+
+
+def _stiffer(recipe: Recipe) -> Recipe:
+    return recipe._replace(caution=16 * recipe.caution)
 
 
 class Search:
@@ -88,24 +93,29 @@ class Search:
         """
         recipe, shape = candidate.recipe, candidate.shape
         size = 0.003 * shape.n_coupled + (0.004 if self.planner.long else 0.001) * len(recipe.lags.pairs)
-        handicap = self._bonus.get(_kind(candidate), 1.0) * (_DRIFT if recipe.integrating else 1.0)
-        return (candidate.score + 1e-9) * (1 + size) * handicap
+        score = candidate.score + 1e-9
+        if recipe.integrating:
+            noise = min(score, *(max(fit.solution.residual for fit in each.fits) for each in self.candidates))
+            score = np.sqrt(noise**2 + _DRIFT**2 * (score**2 - noise**2)) if score < np.inf else score
+        return score * (1 + size) * self._bonus.get(_kind(candidate), 1.0)
 
     def _eligible(self, candidate: Candidate) -> bool:
         wanted = self.options.n_states
         return wanted is None or (candidate.shape.n_states == wanted and candidate.shape.n_coupled > 0)
 
-    def _best(self, kind: Callable[[Candidate], Any]) -> list[Candidate]:
-        """Return the best candidate of each kind, best first."""
+    def _leaders(self) -> list[Candidate]:
+        """Return the best candidate of each choice of lags and structure, best first."""
         best: dict[Any, Candidate] = {}
         for candidate in sorted(filter(self._eligible, self.candidates), key=self._rank):
             if not any(fit.escaped for fit in candidate.fits):
-                best.setdefault(kind(candidate), candidate)
+                best.setdefault(
+                    (candidate.recipe.lags, candidate.recipe.integrating, candidate.shape.structure), candidate
+                )
         return list(best.values())
 
     def _vary(self, variations: Callable[[Candidate], list[Plan]], count: int, name: str) -> None:
-        """Try variations of the `count` best candidates that differ in their lags or their structure."""
-        leaders = self._best(lambda each: (each.recipe.lags, each.recipe.integrating, each.shape.structure))[:count]
+        """Try variations of the first `count` leaders."""
+        leaders = self._leaders()[:count]
         plans = [
             plan for leader in leaders for plan in self.planner.affordable(variations(leader)) if plan not in self._done
         ]
@@ -115,16 +125,35 @@ class Search:
         """Among near equals, favour the kind that best predicts the record's largest swings when fitted without them.
 
         A block of a long record hardly ever leaves the range of the rest, so it cannot tell models apart in this.
+        The leader's rivals are the other structures, and each structure with fewer lags.
         """
-        leaders = self._best(lambda each: _kind(each)[:-1])
-        rivals = [each for each in leaders if self._rank(each) < _NEAR_EQUAL * self._rank(leaders[0])][:_MOST_RIVALS]
+        leaders = self._leaders()
+        rivals = leaders[:1]
+        for each in leaders:
+            count = len(each.recipe.lags.pairs)
+            kin = [len(rival.recipe.lags.pairs) for rival in rivals if rival.shape.structure == each.shape.structure]
+            if self._rank(each) < _NEAR_EQUAL * self._rank(leaders[0]) and count < min(kin, default=np.inf):
+                rivals.append(each)
+        rivals = rivals[:1] + sorted(rivals[1:], key=lambda each: len(each.recipe.lags.pairs))[: _MOST_RIVALS - 1]
         if len(rivals) < 2:
             return
-        plans = self.planner.affordable([self.planner.regrown(each, each.recipe) for each in rivals])
-        tested = self._fitted(plans, "extrapolation", [validation.outermost(self.records)])
-        least = min((each.score for each in tested), default=np.inf)
-        if 0 < least < np.inf:
-            self._bonus = {_kind(each): min(1.0, (each.score / least / 3) ** 0.3) for each in tested}
+        recipes = [(each, each.recipe) for each in rivals]
+        if self.options.ridge is None:
+            recipes += [(each, _stiffer(each.recipe)) for each in rivals]
+        plans = self.planner.affordable([self.planner.regrown(each, recipe) for each, recipe in recipes])
+        tested = {
+            _kind(each): each.score
+            for each in self._fitted(plans, "extrapolation", [validation.outermost(self.records)])
+        }
+        least = min(tested.values(), default=np.inf)
+        if not 0 < least < np.inf:
+            return
+        self._bonus = {kind: min(1.0, (score / least / 3) ** 0.3) for kind, score in tested.items()}
+        for k, each in enumerate(self.candidates):
+            # On all the rows a stiffer ridge costs far less within the range than on a search's share of them.
+            stiffer = replace(each, recipe=_stiffer(each.recipe))
+            if tested.get(_kind(stiffer), np.inf) < tested.get(_kind(each), 0):
+                self.candidates[k] = stiffer
 
     def _fitted(self, plans: list[Plan], name: str, folds: Sequence[Fold] = ()) -> list[Candidate]:
         """Return the candidates of these plans that were fitted on every fold."""
@@ -175,7 +204,11 @@ class Search:
             return []
         team, score = eligible[:1], eligible[0].score
         distinct = {(each.recipe, each.shape.structure): each for each in reversed(eligible)}
-        pool = [each for each in eligible if each in distinct.values() and self._rank(each) < 1.3 * self._rank(team[0])]
+        pool = [
+            each
+            for each in eligible
+            if each in distinct.values() and self._rank(each) < (1.05 if self._bonus else 1.3) * self._rank(team[0])
+        ]
         pool = [each for each in pool if each.recipe.integrating == team[0].recipe.integrating][:10]
         while self.options.n_states is None and len(team) < _MOST_MEMBERS and not self._workers.stopped:
             room = _MOST_STATES - sum(each.shape.n_coupled for each in team) - self.records.y.shape[1]

@@ -15,6 +15,8 @@ from fiscids_sysid.model import Lags, Predictor
 from fiscids_sysid.model.arrays import Array, is_integer, numbered
 from fiscids_sysid.model.predictor import stretches
 
+_LEAST_ROWS = 16
+
 
 def _of_object(data: Any) -> tuple[Any, Any, float | None] | None:
     """Return the u, y and sample time of a data object, or None if `data` is not one."""
@@ -57,9 +59,15 @@ def unpacked(u: Any, y: Any) -> tuple[Any, Any, float | None]:
     return None if us[0] is None else us, ys, parts[0][2]
 
 
+def _is_several(values: Any) -> bool:
+    """Say whether this is a list of experiments. Plain lists are a record's rows, unless far too long to be."""
+    plain = isinstance(values, list | tuple) and len(values) > 0 and all(isinstance(part, list) for part in values)
+    return inputs.is_several(values) or (plain and len(values[0]) > max(len(values), 20))
+
+
 def _experiments(u: Any, y: Any) -> list[tuple[Any, Any]]:
-    if not inputs.is_several(y):
-        if inputs.is_several(u):
+    if not _is_several(y):
+        if _is_several(u):
             raise InputError("u is a list of experiments and y is not. Pass a list for both, or for neither.")
         return [(u, y)]
     us = [u] * len(y) if u is None or is_integer(u) else u
@@ -84,14 +92,16 @@ class Training:
 
     def records(self, options: Options) -> Records:
         parts = [(u[rows], y[rows], w[rows]) for u, y, w in self.experiments for rows in stretches(u, y)]
+        parts = [part for part in parts if part[2].any()]
         if not parts:
-            raise InputError("too few rows: none has all its values. Check for an empty column.")
+            raise InputError("too few rows: none has all its values and a weight. Check for an empty column.")
         u, y, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-        if len(y) > 1:
+        if len(y) > _LEAST_ROWS:
             inputs.require_variation(u, self.input_names, "input")
             inputs.require_variation(y, self.output_names, "output")
         ends = np.cumsum([len(part[1]) for part in parts]).tolist()
-        return Records(u, y, weights, tuple(zip([0, *ends], ends, strict=False)), options)
+        means = np.append(y.mean(axis=0), u.mean(axis=0))
+        return Records(u, y, weights, tuple(zip([0, *ends], ends, strict=False)), options, means)
 
 
 def training(u: Any, y: Any, sample_weight: Any, like: Predictor | None = None) -> Training:
@@ -101,7 +111,7 @@ def training(u: Any, y: Any, sample_weight: Any, like: Predictor | None = None) 
     names = [inputs.names_of(signal) for signal in pairs[0]]
     if like is not None:
         names = [_known(like.input_names, "u"), _known(like.output_names, "y")]
-    all_weights = [weight for weight, _ in _experiments(sample_weight, y)] if inputs.is_several(y) else [sample_weight]
+    all_weights = [weight for weight, _ in _experiments(sample_weight, y)] if _is_several(y) else [sample_weight]
     experiments = []
     for k, ((one_u, one_y), weight) in enumerate(zip(pairs, all_weights, strict=True)):
         where = f" of experiment {k + 1}" * (len(pairs) > 1)
@@ -119,7 +129,7 @@ def training(u: Any, y: Any, sample_weight: Any, like: Predictor | None = None) 
 
 
 def require_rows(records: Records, lags: Lags) -> None:
-    needed = max(16, 2 * len(lags.pairs) + 4)
+    needed = max(_LEAST_ROWS, 2 * len(lags.pairs) + 4)
     if records.count(lags) < needed:
         raise InputError(
             f"too few rows: {len(lags.pairs)} regressor(s) need at least {needed} rows after the first {lags.max_lag} "
@@ -150,4 +160,4 @@ def for_each(u: Any, y: Any, predictor: Predictor, work: Callable[[Array, Array]
             given = inputs.matrix(one_u, "u", _known(predictor.input_names, "u"))
         flat = outputs.shape[1] == 1 and np.ndim(one_y) < 2
         results.append(inputs.like(work(given, outputs), one_u if simulating else one_y, predictor.output_names, flat))
-    return results if inputs.is_several(y) else results[0]
+    return results if _is_several(y) else results[0]

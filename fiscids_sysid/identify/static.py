@@ -21,6 +21,7 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.structure import Shape
 from fiscids_sysid.shooting.evidence import huber_width
 from fiscids_sysid.shooting.family import Family
+from fiscids_sysid.shooting.kernel import kernel
 from fiscids_sysid.shooting.problems import Regression
 from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Settings
 
@@ -53,6 +54,12 @@ class Samples:
     @cached_property
     def linear(self) -> Fit:
         return growth.linear(*self.scaled)
+
+    @cached_property
+    def corners(self) -> Array:
+        """ξ at some corners of the regressors' box."""
+        low = np.random.default_rng(0).random((64, self.x.shape[1])) < 0.5
+        return self.frame.xi(np.where(low, self.x.min(axis=0), self.x.max(axis=0)))
 
     def pose(self, family: Family, threads: int = 1) -> Regression:
         return Regression(family, *self.scaled, threads)
@@ -121,7 +128,15 @@ def _merit(fit: Fit, samples: Samples) -> float:
         return np.inf
     if samples.options.ridge is not None:
         return float(np.sqrt(fit.solution.cost))
-    return fit.solution.residual / max(1 - fit.solution.freedom / samples.y.size, 0.05)
+    # A flow with a pole in a corner that the rows happen to miss fits them as well as one without.
+    p, integrator = fit.family.start, fit.solution.integrator
+    with np.errstate(all="ignore"):
+        y = (
+            kernel(fit.family.shape, integrator.order).ends(p, samples.corners, integrator.steps) @ p.readout.T
+            + p.offset
+        )
+    wild = not (np.abs(y) < 4 * np.abs(samples.scaled[1]).max()).all()
+    return (1 + 0.1 * wild) * fit.solution.residual / max(1 - fit.solution.freedom / samples.y.size, 0.05)
 
 
 def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: Callable[[float], None]) -> Fit:

@@ -71,7 +71,9 @@ def folds(records: Records, most_held_out: int) -> list[Fold]:
         first = max(k * rows // 4, end - most_held_out)
         held_out = _within_stretches(records, first, end)
         found.append(Fold(tuple(span for span in [(0, first), (end, rows)] if span[0] < span[1]), tuple(held_out)))
-    return found
+    # Where the weights leave a block nothing to fit on, the training rows must judge themselves.
+    weighted = [fold for fold in found if all(any(records.weights[a:b].any() for a, b in side) for side in fold)]
+    return weighted or [Fold(((0, rows),), records.stretches)]
 
 
 def _runs(records: Records, spans: Sequence[Span], reach: int) -> list[tuple[slice, int]]:
@@ -147,7 +149,10 @@ def bands(predictors: Sequence[Predictor], records: Records, held_out: Sequence[
     ahead, free = [], []
     for predictor, fold in zip(predictors, held_out, strict=True):
         reach = predictor.lags.max_lag
-        free.append(errors(predictor, records, fold.held_out, reach, FREE_RUN)[0])
+        runs = [
+            errors(replace(predictor, disturbance_ratio=q), records, fold.held_out, reach, FREE_RUN) for q in RATIOS
+        ]
+        free.append(min(runs, key=lambda run: size(run, records))[0])
         for rows, warm_up in _runs(records, Fold(fold.held_out, ()).thinned(3000 // len(held_out)).training, reach):
             y = records.y[rows]
             steps = islice(predictor._horizons(records.u[rows], y), _LONGEST_HORIZON)

@@ -218,7 +218,9 @@ class _Run:
             bent = self.problem.evaluate(point.unknowns + step + bend, point.integrator)
             if not self.cost(bent) < cost:
                 break
-            trial, cost = bent, self.cost(bent)
+            trial, gained, cost = bent, cost - self.cost(bent), self.cost(bent)
+            if gained < 0.3 * (cost - goal):
+                break
         return trial
 
     def _leap(self, iteration: int) -> None:
@@ -270,7 +272,7 @@ class _Run:
             if steps * order >= self.settings.most_work:
                 self.point = self.trusted
                 return force and bool(gap <= residual < np.inf)
-            if order < _HIGH_ORDER and steps >= 8 and (residual < 1e-4 or steps >= 32):
+            if order < _HIGH_ORDER and steps >= (8 if residual < 1e-4 else 32) and not worse:
                 point = self.problem.evaluate(point.unknowns, Integrator(_HIGH_ORDER, max(2, steps // 4)))
             else:
                 point = self.problem.evaluate(self.trusted.unknowns, finer.integrator) if worse else finer

@@ -64,6 +64,10 @@ class Jacobian:
         count = self.xi.shape[1] * self.by_a.shape[2]
         return count, count + self.extra.shape[2]
 
+    @cached_property
+    def _xi_by_column(self) -> Array:
+        return np.ascontiguousarray(self.xi.T)
+
     def times(self, v: Array) -> Array:
         """Return J·v as (rows, m)."""
         a, b = self._split
@@ -80,7 +84,7 @@ class Jacobian:
         if self.loop is not None:
             w = self._recur(np.array(w, order="C"), transpose=True)
             result[self.loop.columns] = w.flat[self.loop.entries(w.shape[1])]
-        result[:a] = sum(((self.xi * w[:, o, None]).T @ self.by_a[:, o]).ravel() for o in range(w.shape[1]))
+        result[:a] = sum(((self._xi_by_column * w[:, o]) @ self.by_a[:, o]).ravel() for o in range(w.shape[1]))
         result[a:b] = w.ravel() @ self.extra.reshape(w.size, -1)
         return result
 

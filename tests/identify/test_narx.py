@@ -206,3 +206,17 @@ def test_two_states_simulate_the_silverbox(shared_data):
     record = load_benchmark("silverbox", shared_data)
     narx, test = QNARX(2, 2, [0, 1, 2]).fit(record.train.u, record.train.y), record.tests["multisine"]
     assert record.rmse("multisine", narx.simulate(test.u, test.y[:50])) <= 0.31
+
+
+def test_an_unstable_plant_is_identified_from_closed_loop_rows():
+    rng, u, y = np.random.default_rng(0), np.zeros(400), np.zeros(400)
+    for t in range(399):
+        u[t] = -y[t] + 0.3 * rng.normal()
+        y[t + 1] = 1.2 * np.sin(y[t]) + u[t] + 1e-3 * rng.normal()
+    narx = QNARX(**SMALL).fit(u, y)
+    assert np.std(narx.predict(u, y) - y) < 1.2e-3 < 0.3 * np.std(narx.baseline_.predict(u, y) - y)
+
+
+def test_plain_lists_can_be_experiments_and_one_may_have_no_weight():
+    both = QNARX(**QUICK).fit([U.tolist(), [0.0] * 9], [Y.tolist(), [9.0] * 9], [np.ones(400), np.zeros(9)])
+    assert_array_equal(both.predict(U2, Y2), QNARX(**QUICK).fit(U, Y).predict(U2, Y2))

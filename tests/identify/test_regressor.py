@@ -41,6 +41,13 @@ def test_three_states_recover_the_papers_gaussian(dop853):
     assert_allclose(fitted.predict(test[:20]), dop853(fitted.model_, test[:20])[:, 0], rtol=0, atol=1e-10)
 
 
+def test_a_start_with_a_pole_between_the_rows_loses():
+    rng = np.random.default_rng(0)
+    train, test = rng.uniform(-1.5, 1.5, (400, 2)), rng.uniform(-1.4, 1.4, (4000, 2))
+    noisy = gaussian(train) + 0.01 * gaussian(train).std() * rng.normal(size=400)
+    assert relative(QRegressor(3, centre=0).fit(train, noisy).predict(test) - gaussian(test), gaussian(test)) < 0.005
+
+
 def test_two_states_recover_the_papers_second_lemma(dop853):
     field = np.zeros((2, 2, 6))
     field[0, 0, 1:3] = field[1, 1, 4:] = -1, 1

@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -112,3 +113,13 @@ def test_a_spent_time_budget_still_gives_a_model():
     narx = QNARX(time_budget=1e-6).fit(U, Y)
     assert narx.result_.status == "time limit"
     assert np.std(narx.predict(U, Y) - Y) < np.std(Y)
+
+
+def test_an_average_survives_a_refit_on_rows_with_another_mean():
+    fits = [QNARX(2, 1, lags, objective="one-step", n_starts=1).fit(U, Y) for lags in ([7], [6, 7])]
+    fits[0]._choice = replace(fits[0]._choice, members=tuple(fit._choice.members[0] for fit in fits))
+    u = 0.5 * U + 1
+    y = lfilter([0] * 7 + [1], [1, -0.6], np.tanh(u))
+    refitted = fits[0].refit(u[50:], y[50:])
+    assert refitted.model_.n_states == 4
+    assert np.abs(refitted.predict(u[50:], y[50:]) - y[50:]).max() < 1e-3
