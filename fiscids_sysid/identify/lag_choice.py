@@ -73,7 +73,11 @@ class LagSpace:
         steps = [round(1.6**k) - 1 for k in range(orders.u + 1)] if orders.spread else range(orders.u)
         steps = sorted({max(k, step) for k, step in enumerate(steps)})
         longest = min(self.reach, _LONGEST_LAG + (most := max(orders.delays, default=0)) * (most > 10))
-        u = [{delay, *(lag for step in steps if (lag := max(delay, 1) + step) <= longest)} for delay in orders.delays]
+        # Noise can hide an input's first, faint effect, so the lag before a delay is kept too.
+        u = [
+            {delay - (delay > 1), *(lag for step in steps if (lag := max(delay, 1) + step) <= longest)}
+            for delay in orders.delays
+        ]
         y = (tuple(range(1, orders.y + 1)),) * self._records.y.shape[1]
         return Lags(y if self._y is None else self._y, tuple(map(tuple, u)) if self._u is None else self._u)
 
@@ -112,9 +116,6 @@ class LagSpace:
         wanted = [at._replace(u=2 * at.u + 1), at._replace(y=at.y - (at.y + 2) // 3), at._replace(u=at.u // 2)]
         wanted += [at._replace(y=at.y + 1, u=at.u + 1)]
         wanted += [at._replace(u=max(at.u, 3) + 3, spread=True)]
-        wanted += [at._replace(u=at.u + 1, delays=tuple(delay - 1 for delay in at.delays))] * (
-            min(at.delays, default=0) > 1
-        )
         return [each for each in self._allowed(wanted) if each != lags]
 
     def _delays(self) -> tuple[int, ...]:

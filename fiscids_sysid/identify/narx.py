@@ -214,14 +214,15 @@ class QNARX(Displayed, BaseEstimator):
     def _keep(
         self, data: signals.Training, records: Records, choice: dynamic.Choice, progress: Progress, began: float
     ) -> Self:
-        def finish(again: str | None) -> Self:
-            return self._finish(data, records, replace(choice, stopped=again or choice.stopped), progress, began)
+        def finish(again: str | None) -> None:
+            self._finish(data, records, replace(choice, stopped=again or choice.stopped), progress, began)
 
-        return in_spite_of_ctrl_c(finish)
+        in_spite_of_ctrl_c(finish)
+        return self
 
     def _finish(
         self, data: signals.Training, records: Records, choice: dynamic.Choice, progress: Progress, began: float
-    ) -> Self:
+    ) -> None:
         choice, predictor = dynamic.finish(records, choice, progress)
         lead, design = choice.members[0].fit, records.design(predictor.lags)
         # A slow plant sums a step's error over many rows, so the smaller of the two residuals sets the accuracy.
@@ -247,7 +248,6 @@ class QNARX(Displayed, BaseEstimator):
             dict.fromkeys(shape.structure if shape.n_coupled else "linear" for shape in shapes)
         )
         self._choice = choice
-        return self
 
 
 def _holding(predictor: Predictor) -> QNARX:

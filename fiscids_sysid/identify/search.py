@@ -30,7 +30,7 @@ _MOST_RIVALS = 4
 _HOPELESS = 0.75
 _FEW_STEPS = 3
 # An exact integrator's error grows with the length of the run, and a held-out block is a quarter of the record.
-_DRIFT = 2.0
+_DRIFT = 1.5
 _SHARES = {
     "lags": (0.0, 0.3),
     "short horizons": (0.3, 0.3),
