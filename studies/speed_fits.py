@@ -12,6 +12,7 @@ from fiscids_sysid import QNARX
 from fiscids_sysid.data.benchmarks import Benchmark, Split
 
 GIVEN = {"n_states": 2, "y_lags": 2, "u_lags": [0, 1, 2], "random_state": 0}
+HASTY = {"n_starts": 1, "max_iterations": 5, "n_jobs": 1}
 OBJECTIVES = ("one-step", "simulation")
 SEARCHED = Path(__file__).parent / "results" / "accuracy" / "silverbox.json"
 
@@ -22,9 +23,9 @@ def head(benchmark: Benchmark, rows: int) -> Benchmark:
     return replace(benchmark, train=train, tests=dict([next(iter(benchmark.tests.items()))]))
 
 
-def ours(benchmark: Benchmark, environment: dict[str, str] | None = None, **changes: object) -> dict:
-    settings = GIVEN | changes
-    if environment is None:
+def ours(benchmark: Benchmark, quick: bool, environment: dict[str, str] | None = None, **changes: object) -> dict:
+    settings = GIVEN | changes | (HASTY if quick else {})
+    if environment is None and not quick:
         QNARX(**settings | {"max_iterations": 1}).fit(benchmark.train.u[:1000], benchmark.train.y[:1000])
     return launch.run("fiscids", benchmark, settings, environment=environment)
 
@@ -36,7 +37,7 @@ def point(method: str, label: str, benchmark: Benchmark, run: dict) -> dict:
 
 
 def peers_part(silverbox: Benchmark, quick: bool) -> dict:
-    """Time to a peer's test error on the same cores, and the time of a free-run step."""
+    """Time to a peer's test error on the same cores, and the time of a free-run step. Ratios use all training rows."""
     count = len(silverbox.train.y)
     whole, eighth = head(silverbox, count), head(silverbox, count // 8)
     if quick:
@@ -45,12 +46,14 @@ def peers_part(silverbox: Benchmark, quick: bool) -> dict:
         searched = {method: runs[0]["settings"] for method, runs in json.loads(SEARCHED.read_text())["runs"].items()}
         peers = [
             ("fastcan", launch.FASTCAN_FIXED, [whole, eighth]),
-            ("sysidentpy", searched["sysidentpy"], [whole, eighth]),
-            # Its fits have a fixed budget of work, so fewer rows would not shorten them.
+            # These two workers cap their own work, so fewer rows would hardly shorten their fits.
+            ("sysidentpy", searched["sysidentpy"], [whole]),
             ("jax-sysid", searched["jax-sysid"], [whole]),
         ]
     points = [
-        point("fiscids", f"N = {n_states}, {objective}", part, ours(part, n_states=n_states, objective=objective))
+        point(
+            "fiscids", f"N = {n_states}, {objective}", part, ours(part, quick, n_states=n_states, objective=objective)
+        )
         for part in ([whole] if quick else [whole, eighth])
         for n_states in ([2] if quick else [2, 3])
         for objective in OBJECTIVES[quick:]
@@ -81,8 +84,8 @@ def compiler_part(silverbox: Benchmark, quick: bool) -> dict:
     whole, rows = head(silverbox, len(silverbox.train.y)), []
     for objective in OBJECTIVES[: 2 - quick]:
         with tempfile.TemporaryDirectory() as cache:
-            first, again = (ours(whole, {"FISCIDS_CACHE": cache}, objective=objective) for _ in range(2))
-        plain = ours(whole, {"FISCIDS_COMPILER": "none"}, objective=objective)
+            first, again = (ours(whole, quick, {"FISCIDS_CACHE": cache}, objective=objective) for _ in range(2))
+        plain = ours(whole, quick, {"FISCIDS_COMPILER": "none"}, objective=objective)
         if (again["backend"], plain["backend"]) != ("compiled", "numpy"):
             raise SystemExit("error: this part needs a C++ compiler. Install one, or leave it out with --parts.")
         rows += [
@@ -98,7 +101,7 @@ def scale_part(quick: bool) -> dict:
     few, many = (300, 3000) if quick else (100_000, 1_000_000)
     long, rows = launch.simulated(many, test_rows=1000), []
     for objective in OBJECTIVES[: 2 - quick]:
-        small, large = (ours(head(long, count), objective=objective) for count in (few, many))
+        small, large = (ours(head(long, count), quick, objective=objective) for count in (few, many))
         rows += [
             ratio(f"{objective}: {many:,} rows ÷ {few:,}", large["seconds"], small["seconds"], most=12),
             footprint(f"{objective}: {many:,} rows", large, most=1000),
@@ -110,5 +113,5 @@ def large_part(quick: bool) -> dict:
     """A large full model, fitted on one-step error."""
     count, n_states, lags = (300, 2, 2) if quick else (20_000, 8, 5)
     settings = {"n_states": n_states, "y_lags": lags, "u_lags": lags, "structure": "full", "objective": "one-step"}
-    run = ours(launch.simulated(count, test_rows=1000), **settings)
+    run = ours(launch.simulated(count, test_rows=1000), quick, **settings)
     return {"rows": [footprint(f"N = {run['states']}, {2 * lags} regressors, {count:,} rows ({run['status']})", run)]}

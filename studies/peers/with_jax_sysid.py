@@ -61,6 +61,9 @@ class StateSpace:
     def __init__(self, u: np.ndarray, y: np.ndarray, settings: dict, earlier: "StateSpace | None") -> None:
         states, neurons, ridge, seed = (settings[name] for name in GRID)
         shape = (states, y.shape[1], u.shape[1])
+        if earlier is None and len(y) > harness.SEARCH_ROWS:
+            # As after a search: most of the way is cheaper on a part of the record.
+            earlier = StateSpace(u[: harness.SEARCH_ROWS], y[: harness.SEARCH_ROWS], settings, None)
         if earlier:
             self.model = Model(*shape, state_fcn=earlier.model.state_fcn, output_fcn=earlier.model.output_fcn)
             self.model.init(params=earlier.model.params, x0=earlier.model.x0)
