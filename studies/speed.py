@@ -45,7 +45,8 @@ def plot(found: dict) -> bytes:
         for each in points:
             if each["method"] == method:
                 ax.plot(each["seconds"], each["rmse"], fillstyle="full" if each["rows"] == most else "none", **style)
-    ax.set(xscale="log", xlabel="time to fit, s", ylabel=f"free-run test RMSE, {found['unit']}".rstrip(", "))
+    ax.set(xscale="log", yscale="log")
+    ax.set(xlabel="time to fit, s", ylabel=f"free-run test RMSE, {found['unit']}".rstrip(", "))
     ax.set_title(f"{found['title']}: all training rows (filled), and an eighth of them (open)", fontsize=11)
     ax.grid(alpha=0.3)
     ax.legend()
