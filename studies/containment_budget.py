@@ -7,7 +7,8 @@ from fiscids_sysid import QRegressor, containment
 ROWS, NOISE = 400, 0.01
 METHOD = (
     f"`containment.error_budget` of a default fit with N = {{}} to {ROWS} random rows with {NOISE:.0%} noise. "
-    "Each figure is a relative RMS error. The parts are distances, so the total is at most their sum."
+    "Each figure is a relative RMS error. The parts are distances, so the total is at most their sum. The last column "
+    "counts the points, of 2,000, at which a true flow blows up."
 )
 
 
@@ -23,8 +24,8 @@ def main(arguments=None):
         budget.plot(ax).set(title=case.name, xlim=(1e-8, 1))
         if ax is not axes[0]:
             ax.get_legend().remove()
-        rows.append([case.name, *budget.table["error"], budget.cramer_rao])
-    header = ["Function", *(name.capitalize() for name in budget.table.index), "Cramér–Rao"]
+        rows.append([case.name, *budget.table["error"], budget.cramer_rao, budget.n_escaped])
+    header = ["Function", *(name.capitalize() for name in budget.table.index), "Cramér–Rao", "Escapes"]
     write(chosen.out, "containment_budget", METHOD.format(n_states), header, rows, figure)
 
 

@@ -91,12 +91,13 @@ GAUSSIAN = formula("Gaussian", "exp(-(x1^2 + x1*x2 + x2^2)/2 + x1 + x2/2)", [(-1
 LOGARITHM = formula("log(2 + x + x²)", "log(2 + x + x^2)")
 LEMMA = Case("Lemma 2", [(-0.4, 0.4)] * 2, exact.gallery.transcendental, [0.0, 0.0])
 PENDULUM = plant("pendulum", [(-2, 2), (-4, 4), (-8, 8)])
+DUFFING = plant("duffing", [(-1.5, 1.5), (-2, 2), (-2, 2)])
 CASES = [
     GAUSSIAN,
     LOGARITHM,
     LEMMA,
     PENDULUM,
-    plant("duffing", [(-1.5, 1.5), (-2, 2), (-2, 2)]),
+    DUFFING,
     plant("two_tanks", [(0.4, 1.6), (0.4, 1.6), (0.4, 1.6)]),
     plant("reactor", [(0.06, 0.12), (435, 445), (90, 110)]),
     plant("motor", [(-1, 1), (-0.5, 0.5), (-1, 1)]),

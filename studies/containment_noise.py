@@ -1,25 +1,25 @@
-"""How near to the Cramér–Rao level does a default fit come, as the samples and the noise vary?"""
+"""How near to the Cramér–Rao level does a fit come, as the samples and the noise vary?"""
 
 import numpy as np
-from containment_cases import GAUSSIAN, LEMMA, LOGARITHM, PENDULUM, grid, options, write
+from containment_cases import DUFFING, GAUSSIAN, LEMMA, LOGARITHM, grid, options, write
 
 from fiscids_sysid import QRegressor, containment
 
 METHOD = (
-    "Default fits at the exact N, to random rows with white noise, given as a share of the output's spread. Each cell "
-    "is the relative RMS test error over {} seeds, and in brackets its ratio to the Cramér–Rao level, "
-    "noise·√(p/samples). `containment.error_budget` counts p, the parameters that can be identified at the truth."
+    "Fits at the exact N from two starts, to random rows with white noise, as a share of the output's spread. "
+    "Each cell is the relative RMS test error over {} seeds, and in brackets its ratio to the Cramér–Rao "
+    "level, noise·√(p/samples). `containment.error_budget` counts p, the parameters that can be identified at the truth."
 )
 
 
 def fitted(case, rows, noise, seed):
-    fit = QRegressor(n_states=case.representation.n_states, centre=case.centre, random_state=seed, n_jobs=1)
+    fit = QRegressor(case.representation.n_states, centre=case.centre, n_starts=2, random_state=seed, n_jobs=1)
     return fit.fit(*case.noisy(rows, noise, seed))
 
 
 def main(arguments=None):
     chosen = options(__doc__, arguments)
-    cases, counts, noises, seeds = [LOGARITHM, LEMMA, GAUSSIAN, PENDULUM], [100, 400, 1600], [1e-1, 1e-3], range(3)
+    cases, counts, noises, seeds = [LOGARITHM, LEMMA, GAUSSIAN, DUFFING], [100, 400, 1600], [1e-1, 1e-3], range(2)
     if chosen.quick:
         cases, counts, noises, seeds = [LEMMA], [200], [1e-2], range(1)
     figure, axes = grid(len(cases), columns=2)

@@ -36,7 +36,7 @@ def trial(case, n_states, start, shooting, seed):
 
 def main(arguments=None):
     chosen = options(__doc__, arguments)
-    cases, seeds = ([LEMMA], range(1)) if chosen.quick else (CASES, range(8))
+    cases, seeds = ([LEMMA], range(1)) if chosen.quick else (CASES, range(5))
     rows, shares = [], []
     for case in cases:
         n_states = min(case.representation.n_states, 4) if case.make else 4

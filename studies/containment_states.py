@@ -29,7 +29,7 @@ def smooth_row(case, sizes, seconds, ax):
 
 def main(arguments=None):
     chosen = options(__doc__, arguments)
-    cases, sizes, seconds = ([LOGARITHM, CASES[-1]], [1, 2], 1) if chosen.quick else (CASES, [1, 2, 3, 4, 5], 20)
+    cases, sizes, seconds = ([LOGARITHM, CASES[-1]], [1, 2], 1) if chosen.quick else (CASES, [1, 2, 3, 4, 5], 40)
     figure, axes = grid(len(cases))
     rows = []
     for case, ax in zip(cases, axes, strict=True):

@@ -35,6 +35,7 @@ class ErrorBudget:
     Each part is the RMS of one step, relative to the truth's standard deviation. `differences` holds the steps
     themselves, in the output's units: at every point they add up to the fit's error, so `total` is at most the sum of
     the parts. `best` is an exact construction if `is_exact`, and otherwise the best fit found to noise-free data.
+    At `n_escaped` of the points a true flow blows up, and its model's guarded prediction stands in for it.
 
     `cramer_rao` is noise·√(`n_identifiable`/samples): the least RMS error at the data's points that an unbiased
     estimator in Q_N can average. A penalised fit is biased, and may do better.
@@ -48,6 +49,7 @@ class ErrorBudget:
     noise: float
     cramer_rao: float
     n_identifiable: int
+    n_escaped: int
     is_exact: bool
     best: QModel
     refit: QModel
@@ -62,9 +64,10 @@ class ErrorBudget:
 
     def __str__(self) -> str:
         source = "an exact construction" if self.is_exact else "the best found on noise-free data"
+        escapes = f" A flow escapes at {self.n_escaped} of the {len(self.x)} points." if self.n_escaped else ""
         return "\n".join(
             [
-                f"Relative RMS errors. The best of Q_N is {source}.",
+                f"Relative RMS errors. The best of Q_N is {source}.{escapes}",
                 *(f"  {name:<15}{error:8.1e}  {meaning}" for name, error, meaning in self.table.itertuples()),
                 f"The noise is {self.noise:.1e}, and the Cramér–Rao level for {self.n_identifiable} identifiable "
                 f"parameters is {self.cramer_rao:.1e}.",
@@ -118,8 +121,9 @@ def error_budget(
     start = with_states(best.model, model.n_states, box)
     refit = clone(fit).set_params(**settings, start=start).fit(X, y, sample_weight=sample_weight).model_
 
-    chain = [target.y, *(flow_values(each, target.x) for each in (best.model, refit, model))]
-    chain.append(predictions(model, target.x))
+    flows = [flow_values(each, target.x) for each in (best.model, refit, model)]
+    guarded = [predictions(each, target.x) for each in (best.model, refit, model)]
+    chain = [target.y, *np.where(np.isfinite(flows), flows, guarded), guarded[-1]]
     differences = {name: later - earlier for name, earlier, later in zip(PARTS, chain, chain[1:], strict=False)}
     unit = spread(target.y)
     noise = rms((measured - reference.values(rows)) / unit)
@@ -130,6 +134,7 @@ def error_budget(
         noise=noise,
         cramer_rao=noise * math.sqrt(min(count / measured.size, 1)),
         n_identifiable=count,
+        n_escaped=int((~np.isfinite(flows)).any(axis=(0, 2)).sum()),
         is_exact=is_exact,
         best=best.model,
         refit=refit,

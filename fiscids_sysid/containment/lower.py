@@ -60,7 +60,8 @@ class LowerBound:
                 self.value < enough and self._waiting and sum(not ok for ok in self._results.values()) < MOST_FAILURES
             ):
                 test = min(self._waiting, key=lambda each: (-each.n_states, each.n_monomials, each.counts[::-1]))
-                self._passes(test, deadline)
+                if self._may_help(test):
+                    self._passes(test, deadline)
                 self._waiting.discard(test)
         except TimeoutError:
             self.obstacle, self.finished = "the time budget ran out", False
@@ -74,6 +75,12 @@ class LowerBound:
     def _extend(self, test: RankTest) -> None:
         larger = (test.changed(output, +1) for output in self._outputs)
         self._waiting |= {each for each in larger if each.n_monomials <= MOST_MONOMIALS}
+
+    def _may_help(self, test: RankTest) -> bool:
+        """Say whether an affordable test that includes this one would raise the bound."""
+        while test.n_states < self.value and test.n_monomials <= MOST_MONOMIALS:
+            test = test.changed(min(self._outputs, key=test.counts.__getitem__), +1)
+        return test.n_monomials <= MOST_MONOMIALS
 
     def _passes(self, test: RankTest, deadline: float) -> bool:
         if test not in self._results:

@@ -130,6 +130,7 @@ def assess(
     listed = fitted if asked or proved.upper is None else sorted({*fitted, proved.upper})
     constructed = [] if proved.representation is None else [target.score(proved.representation.to_model())]
 
+    deadline = max(deadline, time.monotonic() + time_budget / 2)
     verdicts = []
     best: Fit | None = None
     for done, size in enumerate(listed):

@@ -68,6 +68,13 @@ def test_a_coarse_integrator_shows_as_integration_error():
     )
 
 
+def test_a_flow_that_escapes_beyond_the_data_is_counted_and_the_parts_stay_finite():
+    y = 1 / (3 - X[:, 0])
+    budget = containment.error_budget(fitted(y, 1), lambda x: 1 / (3 - np.minimum(x, 2)), X, y, domain=(-2, 4))
+    assert budget.n_escaped == pytest.approx(2000 / 6, abs=5)
+    assert np.isfinite(budget.table["error"]).all()
+
+
 def test_named_columns_meet_the_formulas_variables_in_any_order():
     table = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (100, 2)), columns=["speed", "angle"])
     y = np.exp(table["speed"] - table["angle"] / 2)

@@ -1,0 +1,57 @@
+from importlib import import_module
+
+import pytest
+
+
+@pytest.fixture
+def table(root, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(root / "studies")
+
+    def run(study, figure=True):
+        name = f"containment_{study}"
+        import_module(name).main(["--quick", "--out", str(tmp_path)])
+        assert (tmp_path / f"{name}.png").exists() == figure
+        lines = (tmp_path / f"{name}.md").read_text(encoding="utf-8").splitlines()
+        header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("|"))
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
+    return run
+
+
+def test_one_command_covers_every_study(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "studies")
+    scripts = {path.stem.removeprefix("containment_") for path in root.glob("studies/containment_*.py")}
+    assert set(import_module("containment_all").STUDIES) == scripts - {"all", "cases"}
+
+
+def test_the_bounds_meet(table):
+    assert [(row["Lower"], row["Upper"]) for row in table("bounds", figure=False)] == [(n, n) for n in "122333"]
+
+
+def test_default_fits_reach_rounding_where_the_class_holds_the_truth(table):
+    assert all(float(row["Seed 0"]) < 1e-10 for row in table("precision"))
+
+
+def test_two_states_come_near_the_logarithm_and_not_the_dead_zone(table):
+    logarithm, dead_zone = (row["N = 2"].split() for row in table("states"))
+    assert logarithm[1] == dead_zone[1] == "✗"
+    assert float(logarithm[0]) < 1e-3 < float(dead_zone[0])
+
+
+def test_noise_limits_a_fit_whose_class_holds_the_truth(table):
+    (row,) = table("budget")
+    assert float(row["Representation"]) < 1e-12 < float(row["Estimation"]) < 3 * float(row["Cramér–Rao"])
+
+
+def test_a_fit_comes_near_the_cramer_rao_level(table):
+    (row,) = table("noise")
+    assert 0.3 < float(row["200 rows"].split()[1].strip("()")) < 3
+
+
+def test_the_best_start_reaches_the_noise(table):
+    assert float(table("starts")[0]["Best error"]) < 2e-3
+
+
+def test_every_rival_fits_below_the_noise(table):
+    (row,) = table("rivals")
+    assert all(float(row[name].split(" / ")[0].strip("*")) < 0.01 for name in ("Q_N", "Polynomial", "RBF", "MLP"))
