@@ -21,11 +21,12 @@ from fiscids_sysid.identify.search import Search
 from fiscids_sysid.identify.starts import enlarged
 from fiscids_sysid.identify.trials import Recipe, Trial, predictor_of
 from fiscids_sysid.identify.workers import Workers, cluster
-from fiscids_sysid.model import Integrator, Mask, Predictor
+from fiscids_sysid.model import Integrator, Mask, Predictor, native
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.bands import ErrorBands
 from fiscids_sysid.model.structure import Shape
 from fiscids_sysid.shooting.family import Family, Parameters
+from fiscids_sysid.shooting.jacobian import sweeps
 from fiscids_sysid.shooting.problems import Regression
 from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Solution
 
@@ -69,7 +70,8 @@ def choose(
         )
         workers.checkpoint = Checkpoint(folder, identity, _RESULT_TYPES)
     search = Search(hurried, space, objective, workers, progress)
-    workers.processes = scheduler is not None or (search.planner.thorough and options.deadline - time.time() > 15)
+    slow = search.planner.thorough or (sweeps(native.settings()) is None and len(records.y) > 2000)
+    workers.processes = scheduler is not None or (slow and options.deadline - time.time() > 15)
     workers.n_jobs = -1 if scheduler is not None else workers.n_jobs
     team, bands, members = list[Candidate](), None, list[Chosen]()
     try:

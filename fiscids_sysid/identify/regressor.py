@@ -20,7 +20,7 @@ from fiscids_sysid.identify.options import Constraints, Progress, checked_option
 from fiscids_sysid.identify.resources import blas_threads
 from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported, settled
 from fiscids_sysid.model import Mask, QModel
-from fiscids_sysid.model.arrays import Array, by_name
+from fiscids_sysid.model.arrays import Array, by_name, numbered
 from fiscids_sysid.shooting.program import full_space
 from fiscids_sysid.shooting.settings import Settings
 
@@ -143,14 +143,14 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
             new.candidates_ = self.candidates_
             return new._keep(samples, fit, None, began)
 
-    def predict(self, X: Any) -> Array:
-        """Return the outputs for each row. A DataFrame's columns are matched by name."""
+    def predict(self, X: Any) -> Any:
+        """Return the outputs for each row. A DataFrame's columns are matched by name, and its index is kept."""
         check_is_fitted(self)
         names = self.model_.regressor_names
         if names is not None and hasattr(X, "columns") and set(names) <= set(X.columns):
             X = by_name(X, names, "X")
         y = self.model_.evaluate(inputs.by_sklearn(validate_data, self, X, reset=False, dtype=np.float64))
-        return y[:, 0] if self._flat else y
+        return inputs.like(y, X, self.model_.output_names or numbered("y", y.shape[1]), self._flat)
 
     def evaluate(self, X: Any, y: Any) -> Any:
         """Return the scores on these rows, which print as a table and have `.plot()`."""

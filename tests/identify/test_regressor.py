@@ -130,6 +130,8 @@ def test_it_keeps_names_and_works_in_a_grid_search(tmp_path):
     for same in (pickle.loads(pickle.dumps(fitted)), clone(fitted).fit(table, Y), load(tmp_path / "m.json")):
         assert_array_equal(same.predict(table[["b", "a"]]), fitted.predict(table))
     assert load(tmp_path / "m.json").output_names == ("flow",)
+    tail = fitted.predict(table[150:])
+    assert (tail.name, tail.index[0]) == ("flow", 150)
     pipeline = make_pipeline(StandardScaler(), QRegressor(n_starts=1))
     search = GridSearchCV(pipeline, {"qregressor__n_states": [1, 3]}, cv=2).fit(X, Y)
     assert search.best_params_ == {"qregressor__n_states": 3}
