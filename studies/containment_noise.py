@@ -8,7 +8,8 @@ from fiscids_sysid import QRegressor, containment
 METHOD = (
     "Fits at the exact N from two starts, to random rows with white noise, as a share of the output's spread. "
     "Each cell is the relative RMS test error over {} seeds, and in brackets its ratio to the Cramér–Rao "
-    "level, noise·√(p/samples). `containment.error_budget` counts p, the parameters that can be identified at the truth."
+    "level, noise·√(p/samples). `containment.error_budget` counts p, the parameters that can be identified at the "
+    "truth."
 )
 
 
