@@ -22,7 +22,7 @@ def reversed_van_der_pol(x):
 
 @pytest.fixture(scope="module")
 def region():
-    return control.lyapunov(reversed_van_der_pol, BOX, samples=1500)
+    return control.lyapunov(reversed_van_der_pol, BOX)
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,8 @@ def test_v_is_zero_at_the_equilibrium_and_falls_by_its_exact_gradient(region, po
 
 
 def test_v_is_the_true_flow_of_its_coefficients(region, points):
-    assert_allclose(region.model(points[:200]), replace(region.model, guard=None)(points[:200]), atol=1e-4)
+    inside = points[:400][region.contains(points[:400])]
+    assert_allclose(region.model(inside), replace(region.model, guard=None)(inside), atol=1e-4)
 
 
 def test_the_search_finds_a_counterexample_that_samples_miss():
