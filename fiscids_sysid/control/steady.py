@@ -53,6 +53,7 @@ class RestFinder:
     def __init__(self, stage: Stage) -> None:
         self._linearised, self._sensed = Call(stage.linearised), Call(stage.sensed)
 
+    @np.errstate(all="ignore")
     def solve(
         self, x: Array, u: Array, target: Array, hold_input: bool = False, drift: Any = 0.0, weights: Any = 1.0
     ) -> tuple[Array, Array, float]:
