@@ -40,10 +40,10 @@ def false_points(region, count, rng):
 
 def main():
     options = arguments(__doc__)
-    count, effort = (2000, {"samples": 400, "rounds": 2}) if options.quick else (100_000, {})
-    cases = [(3, 0)] if options.quick else [(3, 0), (4, 0), (5, 0), (5, 1), (5, 2)]
+    count, effort = (2000, {"samples": 1000, "rounds": 4}) if options.quick else (100_000, {})
+    cases = [(5, 0)] if options.quick else [(3, 0), (4, 0), (5, 0), (5, 1), (5, 2)]
     regions = {case: control.lyapunov(f, BOX, n_states=case[0], random_state=case[1], **effort) for case in cases}
-    shown, cycle = regions.get((5, 0), regions[3, 0]), limit_cycle()
+    shown, cycle = regions[5, 0], limit_cycle()
     basin = abs(np.trapezoid(cycle[1], cycle[0]))
     rows, rng = [], np.random.default_rng(100)
     for label, seed, region in [

@@ -96,6 +96,7 @@ def test_a_fitted_loop_with_no_input_stays_in_its_region(linear_predictor):
     assert found.contains(x @ [[1.2, 1], [-0.6, 0]]).all()
 
 
+@pytest.mark.filterwarnings("ignore::fiscids_sysid.GuardWarning")
 def test_the_true_plant_converges_from_the_region_of_a_feedback_law(valve_law, valve_plant):
     found = control.lyapunov(valve_law, **SMALL)
     x = np.random.default_rng(0).uniform(*found.box, (300, 2))
