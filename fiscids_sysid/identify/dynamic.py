@@ -14,9 +14,9 @@ from fiscids_sysid.identify.checkpoint import Checkpoint, digest
 from fiscids_sysid.identify.frame import Frame
 from fiscids_sysid.identify.growth import Fit
 from fiscids_sysid.identify.lag_choice import LagSpace
-from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress
+from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, silent
 from fiscids_sysid.identify.plans import Candidate
-from fiscids_sysid.identify.records import Aim, Design, Records
+from fiscids_sysid.identify.records import FREE_RUN, Aim, Design, Records
 from fiscids_sysid.identify.search import Search
 from fiscids_sysid.identify.starts import enlarged
 from fiscids_sysid.identify.trials import Recipe, Trial, predictor_of
@@ -31,6 +31,7 @@ from fiscids_sysid.shooting.problems import Regression
 from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Solution
 
 logger = logging.getLogger(__name__)
+_TRAP = 3.0
 _RESULT_TYPES = (Trial, Fit, Family, Parameters, Shape, Solution, Objective, Integrator)
 
 
@@ -148,6 +149,32 @@ def _carried_on(design: Design, chosen: Chosen, choice: Choice, watch: Progress)
     return fit if carried.escaped else carried
 
 
+def _out_of_traps(designs: list[Design], members: list[Chosen], choice: Choice) -> list[Chosen]:
+    """Return the members, fitted again with a stiffer ridge if that removes a trap and costs little."""
+    records = designs[0].records
+    options = records.options
+    chosen_freely = options.ridge is None and options.solver != "ipopt" and not options.prescribed
+    if validation.is_long(records) or choice.horizon != FREE_RUN or members[0].recipe.integrating or not chosen_freely:
+        return members
+    team = members
+    for _ in range(4):
+        predictor = predictor_of([(design, each.fit) for design, each in zip(designs, team, strict=True)], None)
+        if not validation.is_trap(predictor, records):
+            return team
+        team = [each._replace(recipe=each.recipe._replace(caution=4 * each.recipe.caution)) for each in team]
+        team = [
+            each._replace(fit=_carried_on(design, each, choice, silent))
+            for design, each in zip(designs, team, strict=True)
+        ]
+        if any(new.fit.solution.status == INTERRUPTED for new in team):
+            raise KeyboardInterrupt
+        if any(
+            new.fit.solution.residual > 1.5 * old.fit.solution.residual for new, old in zip(team, members, strict=True)
+        ):
+            break
+    return members
+
+
 def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice, Predictor]:
     """Return the choice carried on to all the rows, and its predictor."""
     options, members, stopped = records.options, list(choice.members), choice.stopped
@@ -168,6 +195,8 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
             members[k] = members[k]._replace(fit=_carried_on(design, members[k], choice, watch))
             if members[k].fit.solution.status == INTERRUPTED:
                 raise KeyboardInterrupt
+        if stopped != INTERRUPTED:
+            members = _out_of_traps(designs, members, choice)
     except KeyboardInterrupt:
         stopped = INTERRUPTED
     parts = [(design, each.fit) for design, each in zip(designs, members, strict=True)]
@@ -190,14 +219,20 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
 
 
 def _safest(teams: list[list[tuple[Design, Fit]]], horizon: float) -> list[tuple[Design, Fit]]:
-    """Return the first team unless a later one is clearly better on the training rows, as after a refit gone wrong."""
+    """Return the first team unless a later one is clearly better on the training rows, or it holds a trap."""
     records = teams[0][0][0].records
     spans = validation.Fold(records.stretches, ()).thinned(8000).training
     fold = validation.Fold((), spans)
     predictors = [predictor_of(team, None if len(records.y) < 20_000 else spans) for team in teams]
     reach = max(predictor.lags.max_lag for predictor in predictors)
     scores = [validation.overall([validation.scores(each, records, fold, reach, horizon)]) for each in predictors]
-    return teams[int(np.argmin(np.array(scores) * [1, 1.25, 1.25]))]
+    checked = horizon == FREE_RUN and not validation.is_long(records) and not teams[0][0][0].frame.n_levels
+    costs = scores * np.array([1, 1.25, 1.25])
+    for k in np.argsort(costs) if checked else []:
+        if not validation.is_trap(predictors[k], records):
+            break
+        costs[k] *= _TRAP
+    return teams[int(np.argmin(costs))]
 
 
 def _padded(fit: Fit, options: Options) -> Fit:

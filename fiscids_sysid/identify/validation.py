@@ -14,6 +14,7 @@ from fiscids_sysid.model.bands import ErrorBands
 
 _WARM_UP = 30
 _PIECES = 8
+_TRAP_RUNS = 60
 _LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 _LONGEST_HORIZON = 20
 # How a validation run starts: from its last warm-up rows as they are, or from an estimate that leans on the model.
@@ -126,6 +127,24 @@ def overall(by_fold: Sequence[Sequence[float]]) -> float:
     table = np.array(by_fold)
     table = table[~np.isnan(table).any(axis=1)]
     return float(table.mean(axis=0).min()) if len(table) else np.inf
+
+
+def is_trap(predictor: Predictor, records: Records) -> bool:
+    """Say whether some run under a training input, started from another moment's outputs, settles outside the data.
+
+    A fit to a few transients can hold a second attractor that none of them visits, and so no validation sees.
+    """
+    first, end = max(records.stretches, key=lambda span: span[1] - span[0])
+    reach, length = predictor.lags.max_lag, min(600, (end - first) // 2)
+    if length < 4 * reach + 20:
+        return False
+    rng, low, high = np.random.default_rng(0), records.y.min(axis=0), records.y.max(axis=0)
+    for _ in range(_TRAP_RUNS):
+        at, start = rng.integers(first, end - length), rng.integers(first, end - reach)
+        late = predictor._free_run(records.u[at : at + length], records.y[start : start + reach])[0][length // 2 :]
+        if np.mean(~((low <= late) & (late <= high)).all(axis=1)) > 0.8:
+            return True
+    return False
 
 
 def disturbance_ratio(predictor: Predictor, records: Records) -> float | None:

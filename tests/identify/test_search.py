@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from fiscids_sysid import QNARX, InputError
-from fiscids_sysid.identify import search, signals, trials
+from fiscids_sysid import QNARX, InputError, QModel
+from fiscids_sysid.identify import search, signals, trials, validation
 from fiscids_sysid.identify.options import checked_options
 from fiscids_sysid.identify.records import Aim
 from fiscids_sysid.identify.validation import Fold
-from fiscids_sysid.model import Lags
+from fiscids_sysid.model import Guard, Lags, Predictor
 from fiscids_sysid.model.structure import Shape
 
 RNG = np.random.default_rng(0)
@@ -123,3 +123,12 @@ def test_an_average_survives_a_refit_on_rows_with_another_mean():
     refitted = fits[0].refit(u[50:], y[50:])
     assert refitted.model_.n_states == 4
     assert np.abs(refitted.predict(u[50:], y[50:]) - y[50:]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("gain", "trap"), [(0.5, False), (3.0, True)])
+def test_an_attractor_outside_the_data_is_found(gain, trap):
+    # y[t] = tanh(gain·y[t−1] + u[t]) rests near ±1 at a high gain, and only near 0 at a low one.
+    model = QModel([[[gain, 0, -gain]], [[1, 0, -1]]], [0], [[1]], [0])
+    records = signals.training(0.1 * U, 0.2 * U, None).records(checked_options(QNARX().get_params()))
+    guard = Guard([[-9, -9], [9, 9]], [[-9], [9]], [[-9], [9]], [[0, 0]], [0])
+    assert validation.is_trap(Predictor(replace(model, guard=guard), Lags([[1]], [[0]])), records) is trap
