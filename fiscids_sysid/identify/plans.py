@@ -1,6 +1,7 @@
 """What a search tries: its first candidates, and the ways in which it varies a leader."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,16 @@ class Planner:
         """Whether more is open than the start and the horizon."""
         return self.space.open or self.records.options.n_states is None
 
+    @cached_property
+    def _integrates(self) -> bool:
+        """Whether a linear model has a pole at 1, or very near it.
+
+        Such a plant sums a model's bias over thousands of rows. Off the training trajectory, which held-out rows may
+        only repeat, a polynomial field's bias grows fast and a neuron's is bounded, so only neurons are tried.
+        """
+        design = self.records.design(self.space.ladder()[:2][-1])
+        return design.poles(design.arx(None)) > 0.999
+
     def openings(self, aims: list[Aim] | None) -> list[Plan]:
         """Return every order of lags, with the given aims or else those that suit the order."""
         options, ladder, plans = self.records.options, self.space.ladder(), []
@@ -72,16 +83,16 @@ class Planner:
         )
 
     def _integrating(self, low_orders: list[Lags], aims: list[Aim] | None) -> list[Plan]:
-        """Return plans with differenced outputs, if these wander so slowly that the plant may integrate."""
+        """Return plans with differenced outputs, if these wander so slowly that noise may be hiding an integrator."""
         y = self.records.y / self.records.unit
-        if len(y) < 100 or np.var(y[20:] - y[:-20], axis=0).max() > 0.5:
+        if len(y) < 100 or np.var(y[20:] - y[:-20], axis=0).max() > 0.5 or self._integrates:
             return []
         aim = aims[-1] if aims else Aim(50)
         return [Plan(Recipe(lags, aim, True), self._shapes(lags)) for lags in low_orders if self._differences(lags)]
 
     def _smooth(self, low_orders: list[Lags], aims: list[Aim] | None) -> list[Plan]:
         """Return plans for a plant that obeys a smooth law of low order, which the other openings may miss."""
-        if self.records.options.structure is not None or self.records.options.n_states is not None:
+        if self.records.options.structure is not None or self.records.options.n_states is not None or self._integrates:
             return []
         # Caution can also hold a fit at a poor linear model, whose errors are long and slow, so one plan goes without.
         kinds = [("bilinear", _CAUTION), ("full", _CAUTION) if self.long else ("tanh", 1.0)]
@@ -133,7 +144,7 @@ class Planner:
 
     def structures(self, leader: Candidate) -> list[Plan]:
         options, recipe, plans = self.records.options, leader.recipe, []
-        if options.structure is None:
+        if options.structure is None and (options.n_states is not None or not self._integrates):
             others = ["full", "bilinear"] if options.n_states is None else ["lossless", "bilinear"]
             others += ["tanh"] * ((options.n_states or 0) > len(recipe.lags.y))
             plans += [Plan(recipe, self._shapes(recipe.lags, structure)) for structure in others]
