@@ -12,14 +12,14 @@ from peers.tables import missed, ratio
 from threadpoolctl import threadpool_limits
 
 from fiscids_sysid.data.plants import PLANTS
-from fiscids_sysid.identify.starts import enlarged, linear_fit
+from fiscids_sysid.identify.fitting.starts import enlarged, linear_fit
 from fiscids_sysid.model import Integrator, Lags
-from fiscids_sysid.model.structure import Shape
-from fiscids_sysid.shooting.gauss_newton import solve
-from fiscids_sysid.shooting.interval import interval
-from fiscids_sysid.shooting.kernel import kernel
-from fiscids_sysid.shooting.problems import Regression
-from fiscids_sysid.shooting.program import solve_ipopt
+from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.flow.full_space import solve_ipopt
+from fiscids_sysid.shooting.flow.gauss_newton import solve
+from fiscids_sysid.shooting.flow.interval import interval
+from fiscids_sysid.shooting.flow.kernel import kernel
+from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import Objective, Settings
 
 INTEGRATOR = Integrator(4, 4)

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fiscids_sysid.assess.scores import score
+from fiscids_sysid.assess.scoring import checked_warm_up
+from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.cli.splitting import check_sample_time, read_options
 from fiscids_sysid.cli.terminal import note, say, show_json
 from fiscids_sysid.data import Record, csv_text, load_table, read_record, write_csv
 from fiscids_sysid.data.choosing import choose_columns, matches
 from fiscids_sysid.data.table import counted, listed
 from fiscids_sysid.errors import EscapeError, InputError
-from fiscids_sysid.identify.evidence import checked_warm_up
-from fiscids_sysid.identify.scores import score
-from fiscids_sysid.identify.tabulating import number, percent
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arrays import Array, numbered
-from fiscids_sysid.model.predictor import stretches
+from fiscids_sysid.model.dynamic.narx import stretches
 from fiscids_sysid.model.reading import read_model
 
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import typer
 
+from fiscids_sysid.assess.scoring import Evaluation, checked_warm_up, evaluate, evaluate_static, usual_warm_up
+from fiscids_sysid.assess.tables import text_table
 from fiscids_sysid.cli.splitting import Part, Split, describe
 from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
 from fiscids_sysid.errors import EscapeError, InputError
 from fiscids_sysid.identify import QNARX, QRegressor
-from fiscids_sysid.identify.evidence import Evaluation, checked_warm_up, evaluate, evaluate_static, usual_warm_up
 from fiscids_sysid.identify.summary import facts
-from fiscids_sysid.identify.tabulating import text_table
 
 _SEARCH_SHARE = 0.85  # of the time budget and of the progress bar, where a refit follows
 _INTERRUPTED = 130  # 128 + SIGINT, so that a script does not go on as if the search had finished

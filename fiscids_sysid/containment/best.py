@@ -8,7 +8,7 @@ import numpy as np
 from fiscids_sysid.containment.measuring import fitting_points, flow_values, rms, scoring_points, spread
 from fiscids_sysid.errors import EscapeError
 from fiscids_sysid.identify import QRegressor
-from fiscids_sysid.identify.starts import padded
+from fiscids_sysid.identify.fitting.starts import padded
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 

@@ -5,7 +5,7 @@ import numpy as np
 from fiscids_sysid.containment.measuring import scoring_points
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.field import Terms
+from fiscids_sysid.model.flow.taylor import Terms
 
 _STEP = 1e-30
 _NEGLIGIBLE = 1e-11

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from fiscids_sysid.errors import GuardWarning, InputError
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow import true_flow
+from fiscids_sysid.model.flow.adaptive import true_flow
 
 
 def fitting_points(box: Array, count: int) -> Array:

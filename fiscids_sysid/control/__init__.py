@@ -1,17 +1,17 @@
 """Control with a fitted model: exports, MPC, feedback laws and Lyapunov functions."""
 
-from fiscids_sysid.control.c_code import CCode, to_c
-from fiscids_sysid.control.controller import Plan
-from fiscids_sysid.control.exports import to_casadi, to_python_control
-from fiscids_sysid.control.feedback import feedback_law
-from fiscids_sysid.control.law import FeedbackLaw
-from fiscids_sysid.control.loop import ClosedLoop, closed_loop
-from fiscids_sysid.control.mpc import MPC
-from fiscids_sysid.control.observer import Observer
-from fiscids_sysid.control.problem import Cost, Limits
-from fiscids_sysid.control.regions import Region
-from fiscids_sysid.control.stability import lyapunov
-from fiscids_sysid.control.steady import Equilibrium, equilibria, equilibrium, linearise
+from fiscids_sysid.control.analysis.equilibria import Equilibrium, equilibria, equilibrium, linearise
+from fiscids_sysid.control.exports.c_code import CCode, to_c
+from fiscids_sysid.control.exports.python import to_casadi, to_python_control
+from fiscids_sysid.control.laws.feedback import feedback_law
+from fiscids_sysid.control.laws.law import FeedbackLaw
+from fiscids_sysid.control.laws.lyapunov import lyapunov
+from fiscids_sysid.control.laws.regions import Region
+from fiscids_sysid.control.mpc.closed_loop import ClosedLoop, closed_loop
+from fiscids_sysid.control.mpc.controller import Plan
+from fiscids_sysid.control.mpc.mpc import MPC
+from fiscids_sysid.control.mpc.observer import Observer
+from fiscids_sysid.control.mpc.problem import Cost, Limits
 from fiscids_sysid.control.system import StateSpace, state_space
 
 __all__ = [

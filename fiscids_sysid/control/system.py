@@ -17,7 +17,7 @@ from fiscids_sysid.control.calls import Call
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import Lags, Predictor, QModel
 from fiscids_sysid.model.arrays import Array, by_name, checked_names, floats, numbered, require_finite, set_fields
-from fiscids_sysid.model.predictor import checked_positive
+from fiscids_sysid.model.dynamic.narx import checked_positive
 
 MAX_STATES = 2_000
 

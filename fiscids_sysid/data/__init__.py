@@ -1,8 +1,8 @@
 """Files as people save them, read into tables and checked records."""
 
 from fiscids_sysid.data.options import ReadOptions
-from fiscids_sysid.data.reading import load_table, read_table
-from fiscids_sysid.data.record import Record, read_record
+from fiscids_sysid.data.readers.opening import load_table, read_table
+from fiscids_sysid.data.records.record import Record, read_record
 from fiscids_sysid.data.table import Table
 from fiscids_sysid.data.writing import csv_text, write_csv
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from fiscids_sysid.data.reading import read_table
+from fiscids_sysid.data.readers.opening import read_table
 from fiscids_sysid.errors import InputError
 
 __all__ = ["BENCHMARKS", "Benchmark", "Split", "load_benchmark"]

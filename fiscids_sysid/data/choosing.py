@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from fiscids_sysid.data.decoding import CODE_PAGES
+from fiscids_sysid.data.readers.decoding import CODE_PAGES
 from fiscids_sysid.data.table import Table, counted, listed, shown
 from fiscids_sysid.errors import InputError
 

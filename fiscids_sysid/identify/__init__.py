@@ -7,13 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fiscids_sysid.identify.narx import QNARX, load
+    from fiscids_sysid.identify.narx.estimator import QNARX, load
     from fiscids_sysid.identify.options import Constraints
-    from fiscids_sysid.identify.regressor import QRegressor
+    from fiscids_sysid.identify.static.estimator import QRegressor
 
 __all__ = ["QNARX", "Constraints", "QRegressor", "load"]
 
-_HOMES = {"Constraints": "options", "QNARX": "narx", "QRegressor": "regressor", "load": "narx"}
+_HOMES = {
+    "Constraints": "options",
+    "QNARX": "narx.estimator",
+    "QRegressor": "static.estimator",
+    "load": "narx.estimator",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,8 +4,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from fiscids_sysid.assess.plots import plot_fit
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.identify.evidence_plots import plot_fit
 from fiscids_sysid.identify.summary import summary_html, summary_text
 
 

@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model.arrays import Array, by_name, floats
-
-
-def is_several(values: Any) -> bool:
-    """Say whether `values` is a list of experiments. A list of plain lists is the rows of one."""
-    return isinstance(values, list | tuple) and len(values) > 0 and all(getattr(part, "ndim", 0) > 0 for part in values)
+from fiscids_sysid.model.arrays import Array, by_name, floats, is_several
 
 
 def joined(values: Any) -> Any:

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import check_size
-from fiscids_sysid.model.structure import Shape
+from fiscids_sysid.model.flow.structures import Shape
 
 MAX_PARAMETERS = 30_000
 MAX_FITTED_STATES = 64

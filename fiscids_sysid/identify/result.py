@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from fiscids_sysid.assess.plots import plot_fit
 from fiscids_sysid.drawing import literal, panels
-from fiscids_sysid.identify.evidence_plots import plot_fit
-from fiscids_sysid.identify.growth import Fit
+from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.kernel import kernel
+from fiscids_sysid.shooting.flow.kernel import kernel
 from fiscids_sysid.shooting.settings import INTERRUPTED
 
 T = TypeVar("T")

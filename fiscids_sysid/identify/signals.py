@@ -9,11 +9,11 @@ import pandas as pd
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs
+from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import Options
-from fiscids_sysid.identify.records import Records
 from fiscids_sysid.model import Lags, Predictor
-from fiscids_sysid.model.arrays import Array, is_integer, numbered
-from fiscids_sysid.model.predictor import stretches
+from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered
+from fiscids_sysid.model.dynamic.narx import stretches
 
 _LEAST_ROWS = 16
 
@@ -62,7 +62,7 @@ def unpacked(u: Any, y: Any) -> tuple[Any, Any, float | None]:
 def _is_several(values: Any) -> bool:
     """Say whether this is a list of experiments. Plain lists are a record's rows, unless far too long to be."""
     plain = isinstance(values, list | tuple) and len(values) > 0 and all(isinstance(part, list) for part in values)
-    return inputs.is_several(values) or (plain and len(values[0]) > max(len(values), 20))
+    return is_several(values) or (plain and len(values[0]) > max(len(values), 20))
 
 
 def _experiments(u: Any, y: Any) -> list[tuple[Any, Any]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fiscids_sysid.identify.tabulating import html_table, text_table
+from fiscids_sysid.assess.tables import html_table, text_table
 from fiscids_sysid.model import Lags, QModel
 from fiscids_sysid.model.arrays import numbered
 

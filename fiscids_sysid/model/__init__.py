@@ -1,10 +1,10 @@
 """A member of Q_N: its coefficients, structures, flow, evaluation and file."""
 
-from fiscids_sysid.model.field import Integrator, monomials
-from fiscids_sysid.model.guard import Guard
-from fiscids_sysid.model.lags import Lags
-from fiscids_sysid.model.predictor import Predictor
-from fiscids_sysid.model.qmodel import QModel
-from fiscids_sysid.model.structure import Mask
+from fiscids_sysid.model.dynamic.lags import Lags
+from fiscids_sysid.model.dynamic.narx import Predictor
+from fiscids_sysid.model.flow.guard import Guard
+from fiscids_sysid.model.flow.qmodel import QModel
+from fiscids_sysid.model.flow.structures import Mask
+from fiscids_sysid.model.flow.taylor import Integrator, monomials
 
 __all__ = ["Guard", "Integrator", "Lags", "Mask", "Predictor", "QModel", "monomials"]

@@ -35,6 +35,11 @@ def is_integer(value: object) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
+def is_several(values: Any) -> bool:
+    """Say whether `values` is a list of experiments. A list of plain lists is the rows of one."""
+    return isinstance(values, list | tuple) and len(values) > 0 and all(getattr(part, "ndim", 0) > 0 for part in values)
+
+
 def floats(values: Any, name: str) -> Array:
     """Return `values` as real numbers. The result may share the caller's memory."""
     try:

@@ -9,12 +9,12 @@ import numpy as np
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import document
 from fiscids_sysid.model.arrays import check_size, frozen
-from fiscids_sysid.model.bands import ErrorBands
-from fiscids_sysid.model.field import Integrator, monomial_index
-from fiscids_sysid.model.guard import Guard
-from fiscids_sysid.model.lags import Lags
-from fiscids_sysid.model.predictor import Predictor
-from fiscids_sysid.model.qmodel import QModel
+from fiscids_sysid.model.dynamic.bands import ErrorBands
+from fiscids_sysid.model.dynamic.lags import Lags
+from fiscids_sysid.model.dynamic.narx import Predictor
+from fiscids_sysid.model.flow.guard import Guard
+from fiscids_sysid.model.flow.qmodel import QModel
+from fiscids_sysid.model.flow.taylor import Integrator, monomial_index
 
 
 def read_model(path: str | os.PathLike[str]) -> QModel | Predictor:

@@ -12,9 +12,9 @@ from markupsafe import Markup
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from fiscids_sysid.identify import evidence_plots as plots
-from fiscids_sysid.identify.evaluation import Evaluation
-from fiscids_sysid.identify.scores import CorrelationTest
+from fiscids_sysid.assess import plots
+from fiscids_sysid.assess.evaluation import Evaluation
+from fiscids_sysid.assess.scores import CorrelationTest
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 

@@ -11,14 +11,14 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from fiscids_sysid.assess.evaluation import FREE_RUN, STATIC, Evaluation
+from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
-from fiscids_sysid.identify.evaluation import FREE_RUN, STATIC, Evaluation
 from fiscids_sysid.identify.summary import facts
-from fiscids_sysid.identify.tabulating import number, percent
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.predictor import stretches
+from fiscids_sysid.model.dynamic.narx import stretches
 from fiscids_sysid.report import equations, figures
 
 # Together with the points in a curve and the numbers in the equations, these keep any page under 3 MB.

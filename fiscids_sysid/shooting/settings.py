@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.field import Integrator
-from fiscids_sysid.shooting.family import Parameters
+from fiscids_sysid.model.flow.taylor import Integrator
+from fiscids_sysid.shooting.flow.family import Parameters
 
 CONVERGED = "converged"
 ITERATION_LIMIT = "iteration limit"

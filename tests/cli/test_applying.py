@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fiscids_sysid.model import Lags, Predictor, QModel
-from fiscids_sysid.model.bands import ErrorBands
+from fiscids_sysid.model.dynamic.bands import ErrorBands
 
 ROWS = 300
 

@@ -8,10 +8,10 @@ import sympy as sp
 from numpy.testing import assert_allclose
 
 from fiscids_sysid import QNARX, InputError, load
+from fiscids_sysid.assess.evaluation import Evaluation
+from fiscids_sysid.assess.scores import correlation_tests, score
+from fiscids_sysid.assess.scoring import evaluate, evaluate_static
 from fiscids_sysid.data.plants import PLANTS
-from fiscids_sysid.identify.evaluation import Evaluation
-from fiscids_sysid.identify.evidence import evaluate, evaluate_static
-from fiscids_sysid.identify.scores import correlation_tests, score
 from fiscids_sysid.model import Lags, QModel
 from fiscids_sysid.report import Background, write_report
 from fiscids_sysid.report.equations import groups

@@ -1,0 +1,146 @@
+"""A model or a feedback law as standalone C99: tables of its nonzero coefficients, and short loops over them."""
+
+import os
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from fiscids_sysid.control.arguments import identifiers
+from fiscids_sysid.control.laws.law import FeedbackLaw
+from fiscids_sysid.control.system import unwrapped
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.files import write_atomically
+from fiscids_sysid.model import Predictor, QModel
+from fiscids_sysid.model.arrays import Array, numbered
+from fiscids_sysid.model.flow.guard import SOFTNESS
+
+_ADAPTIVE_ORDER = 18
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+)
+Table = tuple[str, str, int, str]
+
+
+@dataclass(frozen=True, repr=False)
+class CCode:
+    """The files `name`.h and `name`.c. Every external symbol starts with `name`."""
+
+    name: str
+    header: str
+    _body: str
+
+    def __repr__(self) -> str:
+        return f"CCode({self.name!r})"
+
+    @property
+    def source(self) -> str:
+        return f'#include "{self.name}.h"\n{self._body}'
+
+    @property
+    def single_file(self) -> str:
+        """The header and the source as one file."""
+        return f"{self.header}\n{self._body}"
+
+    def save(self, folder: str | os.PathLike[str] = ".") -> tuple[Path, Path]:
+        """Write the source and the header into `folder`, which is made if need be, and return their paths."""
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another.") from None
+        paths = Path(folder) / f"{self.name}.c", Path(folder) / f"{self.name}.h"
+        for path, text in zip(paths, (self.source, self.header), strict=True):
+            write_atomically(path, text)
+        return paths
+
+
+def to_c(model: Any, name: str = "model") -> CCode:
+    """Return C for a fitted `QNARX` or `QRegressor`, a `QModel` or a `FeedbackLaw`, with its scaling and any guard.
+
+    A guarded model takes its fixed steps, in constant time. One with no guard follows its true flow by adaptive steps.
+    """
+    name = identifiers([name], "model")[0]
+    found = model if isinstance(model, FeedbackLaw) else unwrapped(model)
+    core = found if isinstance(found, QModel) else found.model
+    facts: dict[str, Any] = {"kind": "function", "what": "a function", "inputs": (), "sample_time": None}
+    facts["outputs"] = identifiers(core.output_names or numbered("y", core.n_outputs), "y")
+    facts["regressors"] = identifiers(core.regressor_names or numbered("x", core.n_regressors), "x")
+    tables = _model_tables(core)
+    if isinstance(found, Predictor):
+        facts |= _signals(found, found.lags.pairs) | {"kind": "predictor", "what": "a predictor"}
+        facts |= {"depth": found.lags.max_lag, "width": len(found.lags.y) + len(found.lags.u)}
+        tables += [
+            _indices(table, column)
+            for table, column in zip(("CHANNEL", "LAG"), np.transpose(found.lags.pairs), strict=True)
+        ]
+    elif isinstance(found, FeedbackLaw):
+        stage, bounds = found._problem.stage, found._problem.bounds
+        sources = [entry for entry in stage.entries if entry] if stage.system.lags else []
+        facts |= _signals(stage.system, sources) | {"kind": "law", "what": "a feedback law"}
+        facts |= {"sources": bool(sources), "feedthrough": stage.system.feedthrough}
+        limits = zip(("U_MIN", "U_MAX", "RATE_MIN", "RATE_MAX"), (*bounds.u, *bounds.rate), strict=True)
+        tables += [_indices("LAST_MOVE", stage.moves), *(_vector(table, values) for table, values in limits)]
+        tables += [_indices("CHANNEL", [channel for channel, _ in sources])] if sources else []
+    facts |= {
+        "name": name,
+        "NAME": name.upper(),
+        "n": core.n_regressors,
+        "N": core.n_states,
+        "m": core.n_outputs,
+        "terms": len(core.rates),
+        "products": len(core.terms.pairs[0]),
+        "guarded": core.guard is not None,
+        "order": _ADAPTIVE_ORDER if core.guard is None else core.integrator.order,
+        "steps": core.integrator.steps,
+        "softness": SOFTNESS,
+        "tables": tables,
+    }
+    return CCode(name, *(_TEMPLATES.get_template(file).render(facts) for file in ("header.h.j2", "source.c.j2")))
+
+
+def _signals(owner: Any, pairs: Any) -> dict[str, Any]:
+    inputs, outputs = identifiers(owner.input_names, "u"), identifiers(owner.output_names, "y")
+    facts = {"inputs": inputs, "outputs": outputs, "sample_time": owner.sample_time}
+    channels = identifiers(outputs + inputs, "s")
+    return facts | ({"regressors": [f"{channels[channel]}_lag{lag}" for channel, lag in pairs]} if pairs else {})
+
+
+def _model_tables(model: QModel) -> list[Table]:
+    left, right, which = model.terms.pairs
+    tables = [_vector("CENTRE", model.centre), _matrix("SCALING", model.scaling), _matrix("RATES", model.rates)]
+    tables += [_indices("TARGET", model.terms.state + 1), _indices("PRODUCT", which)]
+    tables += [_indices("LEFT", left), _indices("RIGHT", right), _vector("Z0", model.z0)]
+    tables += [_matrix("READOUT", model.readout), _vector("OFFSET", model.offset)]
+    if model.guard is not None:
+        for name in ("xi", "states", "departure"):
+            low, high = getattr(model.guard, name)
+            tables += [_vector(f"{name.upper()}_LOW", low), _vector(f"{name.upper()}_HIGH", high)]
+        tables += [_matrix("SLOPE", model.guard.slope), _vector("INTERCEPT", model.guard.intercept)]
+    return tables
+
+
+def _table(kind: str, name: str, items: list[str]) -> Table:
+    lines = textwrap.fill(
+        ", ".join(items), 116, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
+    )
+    return kind, name, len(items), lines
+
+
+def _indices(name: str, values: Any) -> Table:
+    return _table("int", name, [str(value) for value in values])
+
+
+def _vector(name: str, values: Array) -> Table:
+    return _table("double", name, [repr(value).replace("inf", "HUGE_VAL") for value in values.tolist()])
+
+
+def _matrix(name: str, values: Array) -> Table:
+    # C has no empty arrays.
+    places = np.argwhere(values).tolist() or [[0, 0]]
+    return _table("entry", name, [f"{{{row},{column},{float(values[row, column])!r}}}" for row, column in places])

@@ -1,0 +1,1 @@
+"""Explicit feedback laws and Lyapunov functions in Q_N."""

@@ -1,0 +1,221 @@
+"""Fit a Lyapunov function in Q_N, and find its region of attraction.
+
+V is the first state of a flow from z0 = 0, and has no constant rate. So V and its gradient vanish at the equilibrium,
+whatever the coefficients. With z = (V, τξ) it is any quadratic form, which is why N is at least n + 1.
+
+The fit starts from Zubov's function, 1 − exp(−α∫‖x‖²), which is below 1 on just the basin. From there it asks that
+every sample of the basin has V falling and below 1, and that every other has V above 1. Counterexamples join the
+samples after each round. Simulation only guides the fit: the region rests on the check of V alone.
+"""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fiscids_sysid.control.arguments import whole
+from fiscids_sysid.control.laws.autonomous import Batch, Loop
+from fiscids_sysid.control.laws.counterexamples import hunt, margins
+from fiscids_sysid.control.laws.regions import Region
+from fiscids_sysid.control.laws.training import MAX_STATES, Flows, Objective, guarded, squares
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arrays import Array
+
+logger = logging.getLogger(__name__)
+
+_RIDGE = 1e-7
+# The fit asks for more than the check does: this share of the linearisation's decay, up to this level.
+_DECAY = 0.02
+_CLEARANCE = 1.02
+# A flow that grows without check outside the basin would need many steps.
+_CEILING = 5.0
+
+
+def lyapunov(
+    closed_loop: Any,
+    box: Any = None,
+    equilibrium: Any = None,
+    *,
+    discrete: bool | None = None,
+    n_states: int | None = None,
+    samples: int = 3_000,
+    rounds: int = 6,
+    random_state: int | None = 0,
+) -> Region:
+    """Return a Lyapunov function in Q_N with its region of attraction, checked on samples.
+
+    `closed_loop` is a `FeedbackLaw`, a fitted `QNARX` with no input, or f: a Python or CasADi function, a `QModel` or a
+    `QRegressor`. f gives the rate ẋ, or with `discrete` the next state. `box` is (low, high), by default about the
+    fitted range, and the `equilibrium` is by default the model's, or 0. V has `n_states` states, by default 3 more
+    than the loop. It is fitted on `samples` states for up to `rounds` rounds, and checked on 50 times as many.
+    """
+    loop, rng = Loop(closed_loop, box, equilibrium, discrete), np.random.default_rng(random_state)
+    if loop.n >= MAX_STATES:
+        raise InputError(f"the loop has {loop.n} states, and samples cannot cover more than {MAX_STATES - 1}.")
+    N = whole(min(loop.n + 3, MAX_STATES) if n_states is None else n_states, "n_states", loop.n + 1, MAX_STATES)
+    samples, rounds = whole(samples, "samples", 200, 200_000), whole(rounds, "rounds", 0, 1_000)
+
+    survey = loop.uniform(2 * samples, rng)
+    efforts = loop.efforts(survey)
+    basin = survey[np.isfinite(efforts)]
+    if len(basin) < 20:
+        raise InputError(
+            f"only {len(basin)} of {len(survey):,} states in the box reach the equilibrium. Shrink the box."
+        )
+    loop.focus(basin)
+    fit = _Fit(loop, Flows(loop.n, N, 1), loop.draw(samples, rng), float(np.median(efforts[np.isfinite(efforts)])))
+    P = _best_quadratic(loop, basin, 5 * samples, rng)
+    theta = fit.quadratic(P)
+    quadratic = fit.region(theta, loop.n + 1, basin, 50 * samples, rng)
+
+    best, most = None, quadratic.coverage
+    if rounds:
+        theta = fit.minimised(fit.zubov, theta + 0.1 * fit.free * rng.standard_normal(len(theta)), 10 * _RIDGE, 40)
+    for _ in range(rounds):
+        theta = fit.minimised(fit.conditions, theta, _RIDGE, 30)
+        V = fit.function(theta)
+        verdict = hunt(loop, V, 5 * samples, rng)
+        coverage = float(np.mean(V(basin) < verdict.level)) if verdict.level else 0.0
+        logger.info("V < %.4g covers %.1f%% of the simulated basin.", verdict.level, 100 * coverage)
+        settled = verdict.level > 0.99 and coverage < most + 0.005
+        if coverage > most:
+            best, most = theta, coverage
+        if settled:
+            break
+        fit.add(verdict.suspects)
+        fit.ambition /= 2 if verdict.level < 0.9 else 1
+    region = quadratic if best is None else fit.region(best, N, basin, 50 * samples, rng)
+    region = max(region, quadratic, key=lambda found: found.coverage)
+    if not region.coverage:
+        raise InputError("no function passed the check, even near the equilibrium. The loop must be smooth there.")
+    return replace(region, quadratic=quadratic)
+
+
+def _best_quadratic(loop: Loop, basin: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the P for which xᵀPx < 1 holds the most of the basin and no counterexample, by a simplex search."""
+    samples = loop.samples(loop.draw(count, rng))
+    root, upper = np.linalg.cholesky(loop.P).T, np.triu_indices(loop.n)
+
+    def factor(entries: Array) -> Array:
+        change = np.eye(loop.n)
+        change[upper] += np.append(0.0, entries)
+        return change @ root
+
+    def form(R: Array) -> Batch:
+        return lambda x: np.square(R @ x.T).sum(axis=0)
+
+    def at_level_one(R: Array) -> Array:
+        values, passed = margins(loop, form(R), samples)
+        return R / np.sqrt(max(values[passed <= 0].min(initial=values.max()), 1e-12 * values.max()))
+
+    def smallness(entries: Array) -> float:
+        R = factor(entries)
+        if np.linalg.eigvalsh(loop.change(R.T @ R) + 1e-3 * loop.rate * R.T @ R).max() > 0:
+            return 1e9
+        R = at_level_one(R)
+        # The ellipsoid's own volume still gives a slope where the count has none.
+        return -np.log(np.sum(form(R)(basin) < 1) + 1) + 0.01 * np.linalg.slogdet(R)[1]
+
+    # The search leans on the gaps between the samples, so those are filled with counterexamples between its runs.
+    entries, found = np.zeros(len(upper[0]) - 1), []
+    for size in (0.0, 0.4, 0.2, 0.1, 0.05) if entries.size else (0.0,):
+        if size:
+            options = {"initial_simplex": entries + size * np.eye(len(entries) + 1, len(entries), -1), "xatol": 1e-3}
+            entries = minimize(smallness, entries, method="Nelder-Mead", options=options | {"maxfev": 200}).x
+        found.append(entries)
+        samples = loop.samples(np.vstack([samples.x, hunt(loop, form(factor(entries)), count, rng).suspects]))
+        entries = min(found, key=smallness)
+    R = at_level_one(factor(entries))
+    return R.T @ R
+
+
+class _Fit:
+    """The samples that V is fitted on, and the two objectives."""
+
+    def __init__(self, loop: Loop, flows: Flows, x: Array, usual: float) -> None:
+        self._loop, self._flows, self._scaling = loop, flows, loop.scaling
+        self._samples, self._efforts = loop.samples(x), loop.efforts(x)
+        self._usual = usual
+        free = np.ones(flows.shape, bool)
+        free[:, 0] = False
+        self.free = free.ravel()
+        # The weight of covering the basin, beside 1 for the conditions.
+        self.ambition = 0.1
+
+    def add(self, x: Array) -> None:
+        self._samples = self._loop.samples(np.vstack([self._samples.x, x]))
+        self._efforts = np.append(self._efforts, self._loop.efforts(x))
+
+    def minimised(self, objective: Objective, theta: Array, ridge: float, iterations: int) -> Array:
+        return self._flows.fitted(objective, theta, self._samples.x @ self._scaling, ridge, iterations, self.free)
+
+    def function(self, theta: Array) -> Batch:
+        return lambda x: self._flows.values(theta, x @ self._scaling)[:, 0]
+
+    def quadratic(self, P: Array) -> Array:
+        """Return the θ of xᵀPx: the states after V are τξ, and V's rate is 2zᵀPξ in the units of ξ."""
+        theta, n, inverse = np.zeros(self._flows.shape), len(P), np.linalg.inv(self._scaling)
+        theta[:, 1 : n + 1] = np.eye(n)
+        theta[:, [self._flows.linear_field(0, k + 1) for k in range(n)]] = 2 * inverse @ P @ inverse
+        return theta.ravel()
+
+    def region(self, theta: Array, N: int, basin: Array, count: int, rng: np.random.Generator) -> Region:
+        """Check V, on its first N states, on samples that the fit never saw, and with the steps that it will keep."""
+        loop, V = self._loop, self.function(theta)
+        self._flows.refine(theta, self._samples.x @ self._scaling, 1e-5)
+        level, _, checked = hunt(loop, V, count, rng)
+        model = replace(
+            self._flows.model(theta, N),
+            centre=loop.centre,
+            scaling=self._scaling / loop.size,
+            regressor_names=loop.names,
+            output_names=("V",),
+            fitted_range=loop.box,
+        )
+        # Far outside the searched domain V tends to 2, above the level that the fit aims for.
+        model = guarded(model, loop.reach, np.zeros((1, loop.n)), np.full(1, 2.0))
+        x = loop.uniform(count // 2, rng)
+        volume = np.sum(V(x[loop.holds(x)]) < level) / len(x) * np.prod(2 * loop.size)
+        return Region(model, level, loop.box, float(volume), float(np.mean(V(basin) < level)), checked)
+
+    def _evaluate(self, theta: Array, x: Array) -> tuple[Array, Array]:
+        values, by_theta, _ = self._flows.derivatives(theta, x @ self._scaling)
+        return values[:, 0], by_theta[:, 0]
+
+    def _sizes(self) -> Array:
+        """Return about what V should be at each sample, so that those near the equilibrium count as much as any."""
+        return 1 - np.exp(-self._efforts / self._usual)
+
+    def zubov(self, theta: Array, derive: bool) -> tuple[float, Array, Array]:
+        x, sizes = self._samples.x, self._sizes()
+        values, rows = self._evaluate(theta, x) if derive else (self.function(theta)(x), None)
+        beyond = np.isinf(self._efforts) & (values > 1)
+        weights = np.where(beyond, 0.02 * (values > _CEILING), 1 / (sizes + 0.1)) / np.sqrt(len(x))
+        errors = values - np.where(beyond, _CEILING, sizes)
+        return squares(weights * errors, None if rows is None else weights[:, None] * rows)
+
+    def conditions(self, theta: Array, derive: bool) -> tuple[float, Array, Array]:
+        """Each residual is a·V(x) + b·V(later) + c, where that is positive."""
+        (x, later, span, leaves), sizes, V = self._samples, self._sizes(), self.function(theta)
+        now, then, inside = V(x), V(later), np.isfinite(self._efforts)
+        zero, one, pace = np.zeros(len(x)), np.ones(len(x)), 1 / (span * self._loop.rate * sizes)
+        falling = np.array([-pace, pace, _DECAY * one])
+        above = np.array([-one, zero, _CLEARANCE * one]) * 3
+        positive = np.array([-1 / sizes, zero, 0.1 * one])
+        tame = np.array([one, zero, -_CEILING * one]) * 0.02
+        covered = np.array([one, zero, -0.98 * one]) * self.ambition * inside
+
+        def residual(form: Array) -> Array:
+            return form[0] * now + form[1] * then + form[2]
+
+        either = np.where(inside & ~leaves & (residual(falling) < residual(above)), falling, above)
+        forms = np.array([either, positive, tame, covered]) / np.sqrt(len(x))
+        residuals = np.array([residual(form) for form in forms])
+        kind, row = np.nonzero(~(residuals <= 0))
+        jacobian = None
+        if derive:
+            a, b = forms[kind, 0, row, None], forms[kind, 1, row, None]
+            jacobian = a * self._evaluate(theta, x[row])[1] + b * self._evaluate(theta, later[row])[1]
+        return squares(residuals[kind, row], jacobian)

@@ -1,0 +1,139 @@
+"""Fit a member of Q_N that vanishes at its centre, to residuals of the caller's own.
+
+The flow starts at z0 = 0 and the outputs are the first states, so ξ = 0 gives exactly 0 whatever the coefficients. The
+field is lossless, so no trial step can make it escape.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import Guard, Integrator, QModel
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.shooting.flow.family import Parameters
+from fiscids_sysid.shooting.flow.kernel import kernel
+
+MAX_STATES = 12
+MAX_UNKNOWNS = 4_000
+_STRUCTURE = "lossless"
+_ORDER = 6
+_MOST_STEPS = 48
+_BETWEEN_CHECKS = 10
+_STATE_BOUND = 1e6
+
+# Given the unknowns and whether derivatives are wanted: the sum of squares, and then JᵀJ and Jᵀr.
+Objective = Callable[[Array, bool], tuple[float, Array, Array]]
+
+
+class Flows:
+    """The functions from n regressors to m outputs with N states. `theta[k, q]` multiplies ξ_k and field q."""
+
+    def __init__(self, n: int, N: int, m: int) -> None:
+        self.fields = basis(Shape(_STRUCTURE, N))
+        self.shape, self.N, self.m = (n, len(self.fields)), N, m
+        if n * len(self.fields) > MAX_UNKNOWNS:
+            raise InputError(
+                f"{N} states on {n} variables give {n * len(self.fields):,} unknowns, and the limit is "
+                f"{MAX_UNKNOWNS:,}. Use a smaller n_states, or a model with fewer lags."
+            )
+        self._kernel = kernel(Shape(_STRUCTURE, N), _ORDER)
+        self._steps = 3
+
+    def linear_field(self, state: int, source: int) -> int:
+        """Return the field in which z[source] drives z[state]. Field `state` itself is that state's constant rate."""
+        return self.N * (state + 1) + source
+
+    def values(self, theta: Array, xi: Array) -> Array:
+        return self._kernel.ends(self._parameters(theta), xi, self._steps)[:, : self.m]
+
+    def fitted(
+        self, objective: Objective, theta: Array, xi: Array, ridge: float, iterations: int, free: Any = None
+    ) -> Array:
+        """Return the minimiser. The steps are refined on `xi` along the way, so that no fit can lean on their error."""
+        damping = 0.0
+        for done in range(0, iterations, _BETWEEN_CHECKS):
+            theta, damping = _descend(objective, theta, ridge, damping, min(_BETWEEN_CHECKS, iterations - done), free)
+            self.refine(theta, xi, 1e-3)
+            if not damping:
+                break
+        return theta
+
+    def refine(self, theta: Array, xi: Array, tolerance: float) -> None:
+        """Take more steps from now on, until doubling them changes no value on `xi` by `tolerance`."""
+        while self._steps < _MOST_STEPS:
+            finer = self._kernel.ends(self._parameters(theta), xi, 2 * self._steps)[:, : self.m]
+            if np.abs(finer - self.values(theta, xi)).max() < tolerance:
+                break
+            self._steps += 1 + self._steps // 4
+
+    def derivatives(self, theta: Array, xi: Array) -> tuple[Array, Array, Array]:
+        """Return the values, and their derivatives by the flattened θ and by ξ."""
+        ends, by_field, _ = self._kernel.gradients(self._parameters(theta), xi, self._steps)
+        by_theta = (xi[:, None, :, None] * by_field[:, :, None, :]).reshape(len(xi), self.m, theta.size)
+        return ends[:, : self.m], by_theta, by_field @ theta.reshape(self.shape).T
+
+    def model(self, theta: Array, n_states: int | None = None) -> QModel:
+        """Return the function of ξ, with the steps that `values` takes now.
+
+        Only the first `n_states` are kept, where the others are idle.
+        """
+        N = n_states or self.N
+        kept = np.triu_indices(self.N + 1)[1] <= N
+        coefficients = np.tensordot(theta.reshape(self.shape), self.fields[:, :N, kept], axes=1)
+        steps = Integrator(_ORDER, self._steps)
+        return QModel(coefficients, np.zeros(N), np.eye(self.m, N), np.zeros(self.m), integrator=steps)
+
+    def _parameters(self, theta: Array) -> Parameters:
+        return Parameters(theta.reshape(self.shape), np.zeros(self.N), np.eye(self.m, self.N), np.zeros(self.m))
+
+
+def guarded(model: QModel, reach: Array, slope: Array, intercept: Array) -> QModel:
+    """Return the model with a guard that fades to intercept + slope·ξ where |ξ| passes `reach`, and nowhere else."""
+    sides = np.array([[-1.0], [1.0]])
+    states = np.full(model.n_states, _STATE_BOUND)
+    departure = np.abs(model.readout) @ states
+    return replace(model, guard=Guard(sides * reach, sides * states, sides * departure, slope, intercept))
+
+
+def _descend(
+    objective: Objective, theta: Array, ridge: float, damping: float, iterations: int, free: Any
+) -> tuple[Array, float]:
+    """Take Levenberg-Marquardt steps on objective + ridge·‖θ‖². The damping returned is 0 where no step is left."""
+    chosen = np.arange(len(theta)) if free is None else np.flatnonzero(free)
+    with np.errstate(all="ignore"):
+        for _ in range(iterations):
+            cost, curvature, gradient = objective(theta, True)
+            cost += ridge * float(theta @ theta)
+            curvature, gradient = curvature[np.ix_(chosen, chosen)], (gradient + ridge * theta)[chosen]
+            if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+                return theta, 0.0
+            damping = damping or 1e-2 * curvature.diagonal().max() + ridge
+            for _ in range(12):
+                trial = theta.copy()
+                shift = ridge + damping + 1e-12 * curvature.trace()
+                trial[chosen] -= cho_solve(cho_factor(curvature + shift * np.eye(len(chosen))), gradient)
+                if objective(trial, False)[0] + ridge * trial @ trial < cost:
+                    theta, damping = trial, damping / 2
+                    break
+                damping *= 3
+            else:
+                return theta, 0.0
+    return theta, damping
+
+
+def squares(residuals: Array, jacobian: Array | None) -> tuple[float, Array, Array]:
+    """Return what an `Objective` returns."""
+    if jacobian is None:
+        return float(residuals @ residuals), np.empty(0), np.empty(0)
+    return float(residuals @ residuals), jacobian.T @ jacobian, jacobian.T @ residuals
+
+
+def whitening(points: Array) -> Array:
+    """Return the symmetric W under which the rows of `points` have a mean square of about 1, evenly spread."""
+    variances, axes = np.linalg.eigh(points.T @ points / len(points))
+    return axes / np.sqrt(len(variances) * np.maximum(variances, 1e-3 * variances.max())) @ axes.T

@@ -1,0 +1,1 @@
+"""Model predictive control, its observer, and the closed loop."""

@@ -1,0 +1,234 @@
+"""Run a controller against a plant."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+
+from fiscids_sysid.control.arguments import finite, whole
+from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.mpc.controller import Controller
+from fiscids_sysid.control.mpc.problem import Bounds, Problem
+from fiscids_sysid.control.mpc.solvers import SOLVED
+from fiscids_sysid.control.system import StateSpace, state_space
+from fiscids_sysid.drawing import literal, panels
+from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.model.arrays import Array, floats
+
+MAX_STEPS = 10_000_000
+PlantFunction = Callable[[Array, Array], Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClosedLoop:
+    """A simulated run, with a row a sample. `y` is the plant's true output, and `measured` has the noise.
+
+    `cost` sums the controller's tracking, rate and input costs over the run. `status` and `outside` are those of each
+    sample's `Plan`, and `seconds` is the time that the controller took.
+    """
+
+    time: Array
+    u: Array
+    y: Array
+    measured: Array
+    x: Array
+    reference: Array
+    cost: float
+    status: tuple[str, ...]
+    outside: tuple[str, ...]
+    seconds: Array
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    _bounds: Bounds
+
+    @property
+    def failures(self) -> list[int]:
+        """The rows at which a safe move stood in for a failed solve."""
+        return [row for row, status in enumerate(self.status) if status != SOLVED]
+
+    @property
+    def left_range(self) -> list[int]:
+        """The rows at which a measurement, the reference or the move lay outside the fitted range."""
+        return [row for row, where in enumerate(self.outside) if where]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Closed loop of {len(self.u)} samples: cost {self.cost:.5g}, {1e3 * np.median(self.seconds):.2g} ms a move"
+        ]
+        for rows, what, details in [
+            (self.failures, "took a safe move after a failed solve", self.status),
+            (self.left_range, "lay outside the fitted range", self.outside),
+        ]:
+            if rows:
+                lines.append(f"{len(rows)} sample(s) {what}, first at row {rows[0]} ({details[rows[0]]})")
+        return "\n".join(lines)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the inputs, the true outputs, their references and the status, indexed by time."""
+        columns = [*self.input_names, *self.output_names, *(f"{name} reference" for name in self.output_names)]
+        frame = pd.DataFrame(np.hstack([self.u, self.y, self.reference]), pd.Index(self.time, name="time"), columns)
+        frame.insert(len(columns), "status", self.status, allow_duplicates=True)
+        return frame
+
+    def plot(self, ax: Any = None) -> list[Any]:
+        """Draw each output with its reference and each input, with their limits, on one axis a signal."""
+        m = len(self.output_names)
+        axes = panels(ax, m + len(self.input_names))
+        signals, limits = np.hstack([self.y, self.u]).T, np.hstack([self._bounds.y, self._bounds.u]).T
+        for k, (axis, name) in enumerate(zip(axes, self.output_names + self.input_names, strict=True)):
+            if k < m and not np.array_equal(self.measured, self.y):
+                axis.plot(self.time, self.measured[:, k], ".", color="0.7", markersize=3, label="measured")
+            if k < m and np.isfinite(self.reference[:, k]).any():
+                axis.step(self.time, self.reference[:, k], "k--", where="post", linewidth=1, label="reference")
+            style = {"label": "plant"} if k < m else {"label": "move", "drawstyle": "steps-post", "color": "C1"}
+            axis.plot(self.time, signals[k], **style)
+            for count, limit in enumerate(limits[k][np.isfinite(limits[k])]):
+                axis.axhline(limit, color="C3", linestyle=":", linewidth=1, label=None if count else "limit")
+            rows, mark, label = (
+                (self.left_range, "+", "outside the fit") if k < m else (self.failures, "x", "safe move")
+            )
+            if rows:
+                axis.plot(self.time[rows], signals[k, rows], mark, color="C3", label=label)
+            axis.set_ylabel(literal(name))
+            axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        axes[-1].set_xlabel("time")
+        return axes
+
+
+def closed_loop(
+    controller: Any,
+    plant: Any,
+    x0: Any,
+    reference: Any = None,
+    *,
+    steps: int | None = None,
+    output: PlantFunction | None = None,
+    u0: Any = None,
+    continuous: bool = False,
+    noise: Any = 0.0,
+    preview: bool = False,
+    random_state: int | None = 0,
+) -> ClosedLoop:
+    """Simulate an `MPC` or a `FeedbackLaw` on a plant, from the state `x0` and the last move `u0`.
+
+    `plant(x, u)` returns the next state, or with `continuous` the state's rate, which is integrated over each sample
+    time. `output(x, u)` returns y, and by default that is the state. A fitted model, a `StateSpace` or a CasADi
+    function (x, u) → (x_next, y) may stand for both.
+
+    `reference` has a row a sample, or is constant and lasts `steps`. With `preview` the controller sees its future.
+    `noise` is the standard deviation of each measurement.
+    """
+    controller = controller.controller() if hasattr(controller, "controller") else controller
+    if not isinstance(controller, Controller):
+        raise InputError(f"the controller must be an MPC or a FeedbackLaw, and is a {type(controller).__name__}.")
+    problem, system = controller._problem, controller.system
+    references = _references(controller, reference, steps)
+    advance, measure = _plant_functions(plant, output, continuous, system.sample_time)
+    spread = finite(noise, system.output_names, "noise", 0.0)
+    errors = spread * np.random.default_rng(random_state).standard_normal((len(references) + 1, len(spread)))
+    x = floats(x0, "x0").flatten()
+    if not np.isfinite(x).all():
+        raise InputError(f"x0 must be finite, and is {x}.")
+
+    def outputs(x: Array, u: Array, row: int) -> Array:
+        return _checked(measure(x.copy(), u.copy()), len(spread), "output", row)
+
+    controller.reset(u0)
+    u = system.u_nominal if u0 is None else finite(u0, system.input_names, "u0")
+    y, rows, plans = outputs(x, u, 0), [], []
+    for t in range(len(references)):
+        # Under feed-through the controller sees the last row's outputs, and its move makes this row's.
+        newest = y + errors[t] if system.feedthrough else outputs(x, u, t) + errors[t + 1]
+        first = min(t + (not system.feedthrough), len(references) - 1)
+        started = time.perf_counter()
+        u = controller.step(newest, references[first : first + problem.horizon] if preview else references[t])
+        seconds = time.perf_counter() - started
+        y = outputs(x, u, t)
+        rows.append((u, y, x, seconds))
+        plans.append(controller.plan)
+        x = _checked(advance(x.copy(), u.copy()), len(x), "state", t + 1)
+
+    moves, true, states, times = (np.array(column) for column in zip(*rows, strict=True))
+    targets, status, outside = zip(*((p.input_target, p.status, p.outside) for p in plans if p), strict=True)
+    before = moves[0] if u0 is None else finite(u0, system.input_names, "u0")
+    return ClosedLoop(
+        np.arange(len(moves), dtype=float) * (system.sample_time or 1.0),
+        moves,
+        true,
+        true + errors[1:],
+        states,
+        references,
+        _cost(problem, true - references, np.diff(moves, axis=0, prepend=before[None]), moves - np.array(targets)),
+        status,
+        outside,
+        times,
+        system.input_names,
+        system.output_names,
+        problem.bounds,
+    )
+
+
+def _cost(problem: Problem, *deviations: Array) -> float:
+    return float(sum((np.nan_to_num(d) ** 2 @ w).sum() for d, w in zip(deviations, problem.weights, strict=True)))
+
+
+def _references(controller: Controller, reference: Any, steps: int | None) -> Array:
+    problem = controller._problem
+    if reference is None:
+        rows = controller._references(None)[:1]
+    else:
+        series = not hasattr(reference, "keys") or (np.ndim(reference) == 1 and not isinstance(reference.index[0], str))
+        if series and problem.tracked.sum() == 1:
+            reference = floats(reference, "the reference")
+            if reference.ndim == 1 and (steps is None or len(reference) != len(problem.tracked)):
+                reference = reference[:, None]
+        rows = problem.reference(reference)
+    if steps is None and len(rows) == 1:
+        raise InputError("the reference is constant, so give the number of steps, as in steps=100.")
+    if steps is not None and len(rows) not in (1, whole(steps, "steps", 1, MAX_STEPS)):
+        raise InputError(f"the reference has {len(rows)} rows and steps is {steps}. Give one row, or one a step.")
+    return rows if len(rows) > 1 else np.repeat(rows, steps or 1, axis=0)
+
+
+def _plant_functions(
+    plant: Any, output: PlantFunction | None, continuous: bool, sample_time: float | None
+) -> tuple[PlantFunction, PlantFunction]:
+    if isinstance(plant, ca.Function) and plant.n_out() == 2:
+        plant = StateSpace(plant)
+    if not callable(plant):
+        system = state_space(plant)
+        step = Call(system.step)
+
+        def both(x: Array, u: Array) -> list[Array]:
+            return step(finite(x, system.state_names, "x0"), finite(u, system.input_names, "the controller's move"))
+
+        plant, output = (lambda x, u: both(x, u)[0]), output or (lambda x, u: both(x, u)[1])
+    if not continuous:
+        return plant, output or (lambda x, u: x)
+    if sample_time is None:
+        raise InputError("a continuous plant needs the model's sample time. Fit with QNARX(sample_time=...).")
+
+    def integrated(x: Array, u: Array) -> Array:
+        if not np.isfinite(rate := floats(plant(x, u), "the plant's rate")).all() or rate.size != x.size:
+            return np.full(rate.size, np.nan)
+        path = solve_ivp(lambda _, x: np.ravel(plant(x, u)), (0, sample_time), x, "LSODA", rtol=1e-9, atol=1e-12)
+        return path.y[:, -1] if path.success else np.full(len(x), np.nan)
+
+    return integrated, output or (lambda x, u: x)
+
+
+def _checked(values: Any, count: int, what: str, row: int) -> Array:
+    array = floats(values, f"the plant's {what}").flatten()
+    if len(array) != count:
+        remedy = "Pass output=lambda x, u: ... to pick them." if what == "output" else "Return as many as x0 has."
+        raise InputError(f"the plant's {what} has {len(array)} value(s), and {count} are needed. {remedy}")
+    if not np.isfinite(array).all():
+        raise EscapeError(
+            f"the plant's {what} is not finite at row {row}. Tighten the limits, or check the plant.", row
+        )
+    return array

@@ -1,0 +1,91 @@
+"""Model predictive control."""
+
+from typing import Any
+
+import numpy as np
+
+from fiscids_sysid.control.arguments import whole
+from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.mpc.controller import Controller
+from fiscids_sysid.control.mpc.observer import Observer
+from fiscids_sysid.control.mpc.problem import Cost, Limits, Problem, Situation
+from fiscids_sysid.control.mpc.solvers import SOLVED, SOLVERS, Trajectory
+from fiscids_sysid.control.stage import Stage
+from fiscids_sysid.control.system import state_space
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arrays import Array
+
+
+class MPC(Controller):
+    """Offset-free tracking on a fitted `QNARX`, or on any `StateSpace`.
+
+    Each `step` plans `horizon` samples ahead. The first `control_horizon` moves are free, and the last of them is held.
+    `solver` is "ipopt", which converges within `iterations` (200) or fails, or "rti", the real-time iteration, which
+    takes `iterations` (1) Gauss-Newton steps. Both start from the last plan.
+
+    When a solve fails, the safe move is the next one of the last good plan. Past that plan's end, or with no such
+    plan, the last move is held. `plan.status` records the cause.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        horizon: int = 20,
+        cost: Cost | None = None,
+        limits: Limits | None = None,
+        *,
+        solver: str = "ipopt",
+        iterations: int | None = None,
+        control_horizon: int | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        if not isinstance(solver, str) or solver not in SOLVERS:
+            raise InputError(f"solver must be 'ipopt' or 'rti', not {solver!r}.")
+        iterations = None if iterations is None else whole(iterations, "iterations", 1, 100_000)
+        problem = Problem(Stage(state_space(model)), horizon, control_horizon, cost or Cost(), limits or Limits())
+        self._solver = SOLVERS[solver](problem, iterations)
+        self._measure = Call(problem.stage.measure, problem.horizon)
+        self._name = solver
+        super().__init__(problem, observer or Observer())
+
+    def __repr__(self) -> str:
+        return f"MPC({self.system!r}, horizon={self._problem.horizon}, solver={self._name!r})"
+
+    def reset(self, u: Any = None, x: Any = None) -> None:
+        super().reset(u, x)
+        self._good: Trajectory | None = None
+        self._rest = np.zeros(len(self._stage.entries)), np.zeros(len(self._stage.moves))
+
+    def _references(self, reference: Any) -> Array:
+        if reference is None:
+            raise InputError("MPC needs a reference: a value for each tracked output.")
+        rows = self._problem.reference(reference)
+        return rows[np.minimum(np.arange(self._problem.horizon), len(rows) - 1)]
+
+    def _choose(self, references: Array, last: Array) -> tuple[Array, Array, Array, str]:
+        problem, stage = self._problem, self._stage
+        wanted = stage.y.down(references)
+        target = self._input_target(wanted[-1])
+        # From a last move outside the input limits, the rate limits could leave no move at all.
+        allowed = stage.u.down(np.clip(last, *problem.bounds.u))
+        now = Situation(self._filter.x, self._filter.drift, allowed, np.nan_to_num(wanted), target)
+
+        following = self._good and self._good.shifted()
+        warm = self.plan is not None and self.plan.status == SOLVED
+        found, status = self._solver.solve(now, following if warm else None)
+        self._good = found if status == SOLVED else following
+        if self._good is None:
+            return np.tile(last, (problem.horizon, 1)), np.full(wanted.shape, np.nan), stage.u.up(target), status
+        predicted = stage.y.up(self._measure(self._good.X)[0])
+        return stage.u.up(self._good.U[problem.acting]), predicted, stage.u.up(target), status
+
+    def _input_target(self, wanted: Array) -> Array:
+        """Return the scaled input that the cost pulls towards: the user's, or the one that holds the reference."""
+        problem = self._problem
+        if problem.input_target is not None:
+            return self._stage.u.down(problem.input_target)
+        if problem.weights.input.any():
+            weights = np.sqrt(problem.scaled_weights.output / problem.scaled_weights.output.max())
+            x, u, _ = self._finder.solve(*self._rest, wanted, drift=self._filter.drift, weights=weights)
+            self._rest = x, np.clip(u, *problem.scaled_bounds.u)
+        return self._rest[1]

@@ -1,0 +1,188 @@
+"""Two solvers of one multiple-shooting program, in scaled units:
+
+minimise    tracking, rate and input costs + (s + s²)/softness     over moves U, states X and slacks s ≥ 0
+subject to  X[k] = advance(X[k-1], U[k]) + drift,   limits on U and ΔU,   y_min − s ≤ measure(X[k]) ≤ y_max + s
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.mpc.problem import Problem, Situation
+from fiscids_sysid.model.arrays import Array
+
+SOLVED = "solved"
+_COLD_ITERATIONS = 40
+
+
+class Trajectory(NamedTuple):
+    """The free moves, and the state after each step of the horizon."""
+
+    U: Array
+    X: Array
+
+    def shifted(self) -> "Trajectory":
+        return Trajectory(*(np.concatenate([rows[1:], rows[-1:]]) for rows in self))
+
+    @classmethod
+    def resting(cls, problem: Problem, now: Situation) -> "Trajectory":
+        return cls(np.tile(now.last, (problem.n_moves, 1)), np.tile(now.x, (problem.horizon, 1)))
+
+
+class Ipopt:
+    """Solves the program to convergence, with exact second derivatives."""
+
+    def __init__(self, problem: Problem, iterations: int | None) -> None:
+        self._problem = p = problem
+        stage, weights, (u_bounds, rate_bounds, y_bounds) = p.stage, p.scaled_weights, p.scaled_bounds
+        n, inputs, outputs, soft = len(stage.entries), len(stage.moves), len(p.tracked), p.limited.tolist()
+        U, X, S = ca.MX.sym("U", inputs, p.n_moves), ca.MX.sym("X", n, p.horizon), ca.MX.sym("S", len(soft), p.horizon)
+        shapes = (n, 1), (n, 1), (inputs, 1), (outputs, p.horizon), (inputs, 1)
+        now = Situation(*(ca.MX.sym(name, *shape) for name, shape in zip(Situation._fields, shapes, strict=True)))
+
+        acting, Y = U[:, p.acting.tolist()], stage.measure.map(p.horizon)(X)
+        changes = U - ca.hcat([now.last, U])[:, :-1]
+        defects = stage.advance.map(p.horizon)(ca.hcat([now.x, X])[:, :-1], acting) + now.drift - X
+        cost = (
+            ca.dot(p.output_weights.T, (Y - now.reference) ** 2)
+            + ca.dot(weights.rate, ca.sum2(changes**2))
+            + ca.dot(weights.input, ca.sum2((acting - now.input_target) ** 2))
+            + ca.sum1(ca.vec(S + S**2)) / p.cost.softness
+        )
+        rated = np.flatnonzero(np.isfinite(rate_bounds).any(axis=0)).tolist()
+        constraints = [
+            (defects, 0.0, 0.0),
+            (changes[rated, :], *rate_bounds[:, rated]),
+            (Y[soft, :] + S, y_bounds[0, soft], np.inf),
+            (Y[soft, :] - S, -np.inf, y_bounds[1, soft]),
+        ]
+        variables = [(U, *u_bounds), (X, -np.inf, np.inf), (S, 0.0, np.inf)]
+        program = {"f": cost, "p": ca.veccat(*now)}
+        self._bounds = {}
+        for key, parts in [("x", variables), ("g", constraints)]:
+            program[key] = ca.veccat(*(part[0] for part in parts))
+            for side, k in [("lb", 1), ("ub", 2)]:
+                sides = [np.broadcast_to(part[k], part[0].shape[::-1]).ravel() for part in parts]
+                self._bounds[side + key] = ca.DM(np.concatenate(sides))
+        options = {"print_level": 0, "sb": "yes", "max_iter": iterations or 200, "tol": 1e-8, "mu_init": 1e-4}
+        quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
+        self._solver = ca.nlpsol("mpc", "ipopt", program, quiet | {"ipopt": options})
+
+    def solve(self, now: Situation, guess: Trajectory | None) -> tuple[Trajectory, str]:
+        p = self._problem
+        U, X = guess or Trajectory.resting(p, now)
+        start = np.concatenate([U.ravel(), X.ravel(), np.zeros(p.horizon * len(p.limited))])
+        found = self._solver(x0=start, p=np.concatenate([part.ravel() for part in now]), **self._bounds)["x"].full()
+        stats = self._solver.stats()
+        plan = Trajectory(found[: U.size].reshape(U.shape), found[U.size : U.size + X.size].reshape(X.shape))
+        return plan, SOLVED if stats["success"] else f"IPOPT: {stats['return_status'].replace('_', ' ').lower()}"
+
+
+class RealTimeIteration:
+    """Takes a fixed number of Gauss-Newton steps a sample, from the last sample's plan.
+
+    The linearised dynamics give the states as affine functions of the moves. What is left is a small dense quadratic
+    program in the moves and the slacks, for the active-set solver DAQP. With no plan to start from, it takes damped
+    steps until they settle.
+    """
+
+    def __init__(self, problem: Problem, iterations: int | None) -> None:
+        self._problem = p = problem
+        self._iterations = iterations or 1
+        self._linearised, self._sensed = Call(p.stage.linearised, p.horizon), Call(p.stage.sensed, p.horizon)
+        self._advance = Call(p.stage.advance)
+        weights, bounds, inputs = p.scaled_weights, p.scaled_bounds, len(p.stage.moves)
+        moves, slacks = p.n_moves * inputs, p.horizon * len(p.limited)
+
+        self._differences = np.eye(moves) - np.eye(moves, k=-inputs)
+        self._rate_weights = np.tile(weights.rate, p.n_moves)
+        self._input_weights = np.outer(np.bincount(p.acting), weights.input).ravel()
+        self._rate_bounds = np.tile(bounds.rate, p.n_moves)
+        self._rated = np.flatnonzero(np.isfinite(self._rate_bounds).any(axis=0))
+        self._u_bounds, self._y_bounds = np.tile(bounds.u, p.n_moves), np.tile(bounds.y[:, p.limited], p.horizon)
+
+        # The parts of the quadratic program that never change. The ridge keeps it strictly convex with no rate weight.
+        self._hessian = np.diag(np.append(self._input_weights + 1e-9, np.full(slacks, 1 / p.cost.softness)))
+        self._hessian[:moves, :moves] += self._differences.T @ (self._rate_weights[:, None] * self._differences)
+        self._rows = np.zeros((len(self._rated) + 2 * slacks, moves + slacks))
+        self._rows[: len(self._rated), :moves] = self._differences[self._rated]
+        self._rows[len(self._rated) :, moves:] = np.vstack([np.eye(slacks), -np.eye(slacks)])
+        shapes = {"h": ca.Sparsity.dense(*self._hessian.shape), "a": ca.Sparsity.dense(*self._rows.shape)}
+        options = {"error_on_fail": False, "daqp": {"primal_tol": 1e-10, "iter_limit": 10_000}}
+        self._program = Call(ca.conic("step", "daqp", shapes, options))
+
+    def solve(self, now: Situation, guess: Trajectory | None) -> tuple[Trajectory, str]:
+        plan, length, previous = guess or Trajectory.resting(self._problem, now), 1.0, np.inf
+        for _ in range(self._iterations if guess else max(self._iterations, _COLD_ITERATIONS)):
+            with np.errstate(all="ignore"):
+                step = self._step(now, plan)
+                if isinstance(step, str):
+                    # Linearised states may lie where the model has no value. Simulated ones are the model's own.
+                    plan = self._simulated(now, plan.U)
+                    step = self._step(now, plan)
+            if isinstance(step, str):
+                return plan, step
+            size = max(np.abs(step.U).max(), np.abs(step.X).max())
+            # Steps that do not shrink are a sign of cycling.
+            length, previous = length / 2 if size > 0.95 * previous else min(1.0, 1.5 * length), size
+            plan = Trajectory(plan.U + length * step.U, plan.X + length * step.X)
+            if size < 1e-7:
+                break
+        return plan, SOLVED
+
+    def _simulated(self, now: Situation, U: Array) -> Trajectory:
+        states = [now.x]
+        for u in U[self._problem.acting]:
+            states.append(self._advance(states[-1], u)[0] + now.drift)
+        return Trajectory(U, np.array(states[1:]))
+
+    def _step(self, now: Situation, plan: Trajectory) -> Trajectory | str:
+        p, (U, X) = self._problem, plan
+        n, inputs, moves = len(now.x), len(now.last), U.size
+        x_next, J = self._linearised(np.vstack([now.x, X[:-1]]), U[p.acting])
+        Y, C = self._sensed(X)
+
+        # δX[k] = effect[k] @ (δU, 1), where the last column closes the defects.
+        effect = np.zeros((p.horizon, n, moves + 1))
+        effect[:, :, -1] = x_next + now.drift - X
+        for k, move in enumerate(p.acting):
+            effect[k, :, move * inputs : (move + 1) * inputs] = J[k, :, n:]
+            if k:
+                effect[k] += J[k, :, :n] @ effect[k - 1]
+        seen = C.reshape(p.horizon, -1, n) @ effect
+        free, G = Y + seen[:, :, -1], seen[:, :, :-1]
+
+        weighted = (p.output_weights[:, :, None] * G).reshape(-1, moves).T
+        changes = np.diff(U, axis=0, prepend=now.last[None]).ravel()
+        hessian, gradient = self._hessian.copy(), np.full(len(self._hessian), 0.5 / p.cost.softness)
+        hessian[:moves, :moves] += weighted @ G.reshape(-1, moves)
+        gradient[:moves] = (
+            weighted @ (free - now.reference).ravel()
+            + self._differences.T @ (self._rate_weights * changes)
+            + self._input_weights * (U - now.input_target).ravel()
+        )
+        if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            return "the model is not finite along the plan"
+
+        y_low, y_high = self._y_bounds - free[:, p.limited].ravel()
+        rate_low, rate_high = (self._rate_bounds - changes)[:, self._rated]
+        u_low, u_high = self._u_bounds - U.ravel()
+        unlimited = np.full(len(y_low), np.inf)
+        self._rows[len(self._rated) :, :moves] = np.tile(G[:, p.limited].reshape(-1, moves), (2, 1))
+        found = self._program(
+            hessian,
+            gradient,
+            self._rows,
+            np.concatenate([rate_low, y_low, -unlimited]),
+            np.concatenate([rate_high, unlimited, y_high]),
+            np.append(u_low, np.zeros(len(y_low))),
+            np.append(u_high, unlimited),
+        )[0][:moves]
+        if not (self._program.stats()["success"] and np.isfinite(found).all()):
+            return "DAQP did not solve the quadratic program"
+        return Trajectory(found.reshape(U.shape), effect @ np.append(found, 1))
+
+
+SOLVERS: dict[str, type[Ipopt] | type[RealTimeIteration]] = {"ipopt": Ipopt, "rti": RealTimeIteration}

@@ -1,0 +1,93 @@
+"""Reading Excel workbooks."""
+
+import datetime
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from typing import IO, Any
+
+from fiscids_sysid.data.choosing import matches
+from fiscids_sysid.data.options import ReadOptions
+from fiscids_sysid.data.readers.cells import Kind, kind_of, trim
+from fiscids_sysid.data.readers.grid import Grid
+from fiscids_sysid.data.readers.layout import HEAD, Row, filled, find_layout
+from fiscids_sysid.data.table import Table, listed, shown
+from fiscids_sysid.errors import InputError
+
+_BLOCK = 10_000
+# A sheet with fewer rows of numbers, beside one with more, is a cover or a list of settings.
+_FEWEST_ROWS = 10
+
+
+def read_workbook(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
+    """Read the sheet that the options name, or the only one that holds a table. Formulas give their saved values."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        # openpyxl warns of styles and extensions that it does not read.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book:
+            sheet = _choose_sheet(book.worksheets, source, options.sheet)
+            if len(book.worksheets) > 1:
+                source = f"{source} (sheet {shown(sheet.title)})"
+            return _read_sheet(sheet, source, options)
+
+
+def _choose_sheet(sheets: list[Any], source: str, wanted: str | None) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    if wanted is not None:
+        if found := matches(wanted, titles):
+            return sheets[titles.index(found[0])]
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(sheets):
+            return sheets[int(wanted) - 1]
+        raise InputError(f"sheet {shown(wanted)} is not in {source}. Its sheets are: {listed(titles)}.")
+    shown_sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    if len(shown_sheets) == 1:
+        return shown_sheets[0]
+    sizes = [sum(Kind.NUMBER in map(kind_of, row.cells) for row in islice(_rows(sheet), 100)) for sheet in shown_sheets]
+    least = _FEWEST_ROWS if max(sizes) >= _FEWEST_ROWS else 1
+    tables = [sheet for sheet, size in zip(shown_sheets, sizes, strict=True) if size >= least]
+    if len(tables) > 1:
+        names = listed(sheet.title for sheet in tables)
+        raise InputError(f"{source} has data on several sheets: {names}. Choose one with --sheet.")
+    return (tables or shown_sheets)[0]
+
+
+def _read_sheet(sheet: Any, source: str, options: ReadOptions) -> Table:
+    rows = _rows(sheet)
+    block = list(islice(rows, (options.data_line or options.header_line or 0) + HEAD))
+    width = max((len(row.cells) for row in block), default=0)
+    if not width:
+        raise InputError(f"{source} is empty. If it has formulas, open and save it in Excel so that they have values.")
+    head = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in block if row.cells]
+    layout = find_layout(head, source, None, options)
+    grid = Grid(layout, source, None, options)
+    block = [row for row in block if row.line >= layout.data_line]
+    while len(following := list(islice(rows, _BLOCK))) == _BLOCK:
+        grid.add_rows(block, last=False)
+        block = following
+    grid.add_rows(block + following, last=True)
+    return grid.table()
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    """Yield the rows as text. Of a run of empty ones, which may be a million formatted cells, only the first."""
+    # The size that a sheet declares is often wrong.
+    sheet.reset_dimensions()
+    after_empty = False
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = filled([_as_text(value) for value in values])
+        if cells or not after_empty:
+            yield Row(number, cells)
+        after_empty = not cells
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        # A fourth decimal shows that the point of 1.234 does not set off thousands.
+        text = repr(value)
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, datetime.timedelta):
+        return f"{value.days} days {(datetime.datetime.min + value % datetime.timedelta(days=1)).time()}"
+    return "" if value is None else trim(str(value))

@@ -1,0 +1,151 @@
+"""Reading MATLAB's .mat files: versions 4 to 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from fiscids_sysid.data.options import MAX_COLUMNS, ReadOptions, check_bytes
+from fiscids_sysid.data.readers.numpy_files import check_count, check_wanted, is_wanted, table_from_arrays
+from fiscids_sysid.data.table import Table
+from fiscids_sysid.errors import InputError
+
+_COMPRESSED = 15
+_DEEPEST = 16
+_NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
+_OBJECT = "a MATLAB object"
+
+
+def read_mat(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
+    """Read a file of version 4 to 7. A struct's fields are named "data.u", a cell's entries "runs{1}"."""
+    from scipy.io import loadmat, whosmat
+
+    unpacked = _unpacked_sizes(stream)
+    check_bytes(source, max(unpacked, default=0) if options.variable else sum(unpacked), " when unpacked")
+    with warnings.catch_warnings():
+        # SciPy warns of the variables that it cannot read, which the table's notes name.
+        warnings.simplefilter("ignore")
+        try:
+            shapes = {name: shape for name, shape, kind in whosmat(stream) if kind != "sparse"}
+        except TypeError:
+            # whosmat fails on a file with an object in it. The unpacked size is still bounded.
+            shapes = {}
+        if shapes:
+            check_wanted(shapes, source, options)
+        wanted = [name for name in shapes if is_wanted(name, options)]
+        check_count(source, sum(math.prod(shapes[name]) for name in wanted))
+        stream.seek(0)
+        variables = loadmat(stream, variable_names=wanted if shapes and options.variable else None)
+    leaves = [leaf for name, value in variables.items() if not name.startswith("__") for leaf in _leaves(name, value)]
+    arrays = {name: value for name, value in leaves if isinstance(value, np.ndarray)}
+    unread = [f"{name} ({value})" for name, value in leaves if isinstance(value, str)]
+    return table_from_arrays(arrays, unread, source, options)
+
+
+def _unpacked_sizes(stream: IO[bytes]) -> list[int]:
+    """Return the bytes that each variable of a version 5 file declares, without unpacking it, and rewind."""
+    order = {b"IM": "<", b"MI": ">"}.get(stream.read(128)[126:])
+    sizes = []
+    while order and len(tag := stream.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        end = stream.tell() + size
+        if kind == _COMPRESSED:
+            _, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(stream.read(min(size, 4096)), 8))
+        sizes.append(size)
+        stream.seek(end)
+    stream.seek(0)
+    return sizes
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:
+    """Yield each array within a variable, or a word for what cannot be read."""
+    kind = type(value).__name__
+    if kind == "MatlabOpaque":
+        # SciPy calls every such variable "None", and keeps its name in the first field.
+        stored = value[0][0]
+        yield stored.decode("latin-1") if name == "None" and isinstance(stored, bytes) else name, _OBJECT
+    elif kind == "MatlabFunction" or not isinstance(value, np.ndarray):
+        yield name, "sparse" if hasattr(value, "toarray") else _OBJECT
+    elif value.dtype.names:
+        for field in value.dtype.names:
+            yield from _entries(f"{name}%s.{field}", "({})", value[field])
+    elif value.dtype.kind == "O":
+        yield from _entries(f"{name}%s", "{{{}}}", value)
+    elif value.dtype.kind not in "US":
+        yield name, value
+
+
+def _entries(pattern: str, index: str, entries: np.ndarray) -> Iterator[tuple[str, np.ndarray | str]]:
+    """Yield the leaves of a cell array, or of one field of a struct array. Single numbers make one array."""
+    flat = entries.ravel(order="F")
+    if len(flat) > 1 and all(
+        isinstance(one, np.ndarray) and one.size == 1 and one.dtype.kind in "fiub" for one in flat
+    ):
+        yield pattern % "", np.array([one.item() for one in flat]).reshape(entries.shape, order="F")
+    elif len(flat) > MAX_COLUMNS:
+        yield pattern % "", f"{len(flat):,} entries"
+    else:
+        for number, entry in enumerate(flat, 1):
+            yield from _leaves(pattern % (index.format(number) if len(flat) > 1 else ""), entry)
+
+
+def read_hdf5(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
+    """Read a file of version 7.3, or the arrays of a plain HDF5 file."""
+    import h5py
+
+    is_matlab = stream.read(6) == b"MATLAB"
+    with h5py.File(stream, "r") as file:
+        found: dict[str, Any] = {}
+        _gather(file, "", file, found, 0, source)
+        check_wanted(found, source, options)
+        found = {name: node for name, node in found.items() if is_wanted(name, options)}
+        datasets = {name: node for name, node in found.items() if not isinstance(node, str)}
+        check_count(source, sum(node.size for node in datasets.values()))
+        check_bytes(source, sum(node.nbytes for node in datasets.values()), " when unpacked")
+        arrays = {name: np.asarray(node[()]) for name, node in datasets.items()}
+    for name, array in arrays.items():
+        if array.dtype.names == ("real", "imag"):
+            array = array["real"] + 1j * array["imag"]
+        # MATLAB stores by columns, so HDF5 shows its arrays transposed.
+        arrays[name] = array.T if is_matlab else array
+    unread = [f"{name} ({node})" for name, node in found.items() if isinstance(node, str)]
+    return table_from_arrays(arrays, unread, source, options)
+
+
+def _gather(node: Any, name: str, file: Any, found: dict[str, Any], depth: int, source: str) -> None:
+    """Put each dataset of numbers below `node` in `found`, or a word for what cannot be read."""
+    import h5py
+
+    if depth > _DEEPEST or len(found) > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has more than {MAX_COLUMNS:,} arrays, or structs nested more than {_DEEPEST} deep. "
+            "Save only the signals that you need."
+        )
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
+    if kind == "char" or node.attrs.get("MATLAB_empty"):
+        return
+    if "MATLAB_sparse" in node.attrs or not (kind in ("", "struct", "cell") or kind.startswith(_NUMERIC_CLASSES)):
+        found[name] = "sparse" if "MATLAB_sparse" in node.attrs else f"a MATLAB {kind}"
+    elif isinstance(node, h5py.Group):
+        for key in node:
+            # Links to other files are not followed.
+            if not key.startswith("#") and isinstance(node.get(key, getlink=True), h5py.HardLink):
+                _gather(node[key], f"{name}.{key}" if name else key, file, found, depth + 1, source)
+    elif not isinstance(node, h5py.Dataset) or node.shape is None:
+        return
+    elif node.external or node.is_virtual:
+        found[name] = "stored in another file"
+    elif h5py.check_ref_dtype(node.dtype) is None:
+        found[name] = node
+    elif node.size > MAX_COLUMNS:
+        found[name] = f"{node.size:,} entries"
+    else:
+        parent, _, field = name.rpartition(".")
+        for number, reference in enumerate(node[()].ravel(), 1):
+            entry = f"{name}{{{number}}}" if kind == "cell" else f"{parent}({number}).{field}"
+            _gather(file[reference], entry if node.size > 1 else name, file, found, depth + 1, source)

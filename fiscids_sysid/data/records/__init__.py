@@ -1,0 +1,1 @@
+"""From a table to a record: its times, its gaps and its checks."""

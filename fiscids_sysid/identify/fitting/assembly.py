@@ -1,0 +1,108 @@
+"""Turn fitted parameters into a `QModel` in the data's units. An average of fits stacks their states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiscids_sysid.identify.fitting.frame import Frame
+from fiscids_sysid.identify.fitting.starts import coefficients, padded
+from fiscids_sysid.model import Guard, Integrator, QModel
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.flow.family import Family
+from fiscids_sysid.shooting.flow.kernel import kernel
+
+# The guard's bounds lie this share of the seen range beyond it: for ξ, for z, and for the departure from linear.
+_MARGIN = 0.25
+_STATE_MARGIN = 3.0
+_DEPARTURE_MARGIN = 1.25
+# A departure of this many standard deviations of the output is a flow near its escape, and widens no bound.
+_WILD = 1e3
+_NO_BOUND = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One fit, at `family.start`. Its regressors are the entries `columns` of the assembled model's."""
+
+    frame: Frame
+    family: Family
+    integrator: Integrator
+    columns: list[int]
+
+    def gains(self, frame: Frame) -> tuple[Array, Array]:
+        """Return its ξ and its skip term as linear maps of `frame`'s ξ."""
+        if frame is self.frame and not frame.n_levels:
+            return np.eye(len(frame.centre)), frame.skip
+        inverse = np.linalg.inv(frame.scaling * (size := np.abs(frame.scaling).max(axis=0)) ** -1) / size[:, None]
+        return self.frame.active @ inverse[self.columns], self.frame.skip @ inverse[self.columns]
+
+    def affine(self, frame: Frame) -> tuple[Array, Array]:
+        """Return a linear member's slope in `frame`'s ξ, and its intercept."""
+        p, (gain, skip) = self.family.start, self.gains(frame)
+        slope = self.frame.unit[:, None] * (p.readout @ p.theta.T) @ gain + skip
+        return slope, self.frame.offset + self.frame.unit * p.offset
+
+    def state_range(self, x: Array) -> Array:
+        """Return the least and the greatest value of each state along the flows of `x`."""
+        p, xi = self.family.start, self.frame.xi(x[:, self.columns])
+        ends = kernel(self.family.shape, self.integrator.order).ends
+        low, high = p.z0, p.z0
+        with np.errstate(all="ignore"):
+            for tau in (0.25, 0.5, 0.75, 1.0):
+                z = ends(p, tau * xi, self.integrator.steps)
+                z = np.where(np.abs(z) < _NO_BOUND, z, p.z0).T.copy()
+                low, high = np.minimum(low, z.min(axis=1)), np.maximum(high, z.max(axis=1))
+        return np.array([low, high])
+
+
+def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member | None) -> QModel:
+    """Return the members' mean, guarded around the rows `x` if `linear` is given to take over beyond them.
+
+    A member that is listed twice counts twice. States that only integrate ξ are shared.
+    """
+    n, m = len(frame.centre), len(frame.unit)
+    shares = {member: members.count(member) / len(members) for member in members}
+    shared = m * any(member.family.shape.n_linear or member.frame.n_levels for member in members)
+    N = shared + sum(member.family.shape.n_coupled for member in shares)
+    field, z0 = np.zeros((n, N, (N + 1) * (N + 2) // 2)), np.zeros(N)
+    readout, offset = np.zeros((m, N)), np.zeros(m)
+    readout[:, :shared] = np.diag(frame.unit)[:, :shared]
+    seen = np.tile([[-_NO_BOUND], [_NO_BOUND]], N)
+
+    first = shared
+    for member, share in shares.items():
+        (structure, count, own_linear), p = member.family.shape, member.family.start
+        (gain, skip), unit = member.gains(frame), share * member.frame.unit[:, None]
+        offset += share * member.frame.offset + unit[:, 0] * p.offset
+        if shared:
+            direct = unit * p.readout[:, :own_linear] @ p.theta[:, :own_linear].T @ gain + share * skip
+            field[:, :m, 0] += direct.T / frame.unit
+        if count:
+            own = slice(first, first + count)
+            field += padded(coefficients(Shape(structure, count), gain.T @ p.theta[:, own_linear:]), N, first)
+            z0[own], readout[:, own] = p.z0[own_linear:], unit * p.readout[:, own_linear:]
+            if linear is not None:
+                seen[:, own] = member.state_range(x)[:, own_linear:]
+            first += count
+
+    order = max(member.integrator.order for member in members)
+    integrator = Integrator(order, max(member.integrator.steps for member in members))
+    fitted_range = np.array([x.min(axis=0), x.max(axis=0)])
+    model = QModel(field, z0, readout, offset, frame.centre, frame.scaling, integrator, fitted_range=fitted_range)
+    if linear is None:
+        return model
+    xi = frame.scaling @ (x - frame.centre).T
+    box = _widened(xi.min(axis=1), xi.max(axis=1), _MARGIN)
+    box[:, : frame.n_levels] = [[-_NO_BOUND], [_NO_BOUND]]
+    slope, intercept = linear.affine(frame)
+    departure = (model._runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
+    departure[~(np.abs(departure) < _WILD)] = 0
+    departure = _widened(departure.min(axis=1), departure.max(axis=1), _DEPARTURE_MARGIN) * frame.unit
+    return replace(model, guard=Guard(box, _widened(seen[0], seen[1], _STATE_MARGIN), departure, slope, intercept))
+
+
+def _widened(low: Array, high: Array, margin: float) -> Array:
+    room = margin * (high - low) + 1e-6
+    return np.array([low - room, high + room])

@@ -1,0 +1,93 @@
+"""Where a fit starts. A linear model lies in Q_m and Q_N lies in Q_N+1, so each start is the last optimum, enlarged."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.model.flow.taylor import monomial_index
+from fiscids_sysid.shooting.flow.family import Family, Parameters
+
+
+def linear_shape(n_outputs: int) -> Shape:
+    return Shape("tanh", 0, n_outputs)
+
+
+def linear_fit(xi: Array, y: Array, weights: Array) -> Family:
+    """Return the least-squares affine model."""
+    m, total = y.shape[1], weights.sum()
+    mean, level = weights @ xi / total, weights @ y / total
+    root = np.sqrt(weights)[:, None]
+    theta = np.linalg.lstsq((xi - mean) * root, (y - level) * root, rcond=1e-10)[0]
+    return family_of(linear_shape(m), Parameters(theta, np.zeros(m), np.eye(m), level - mean @ theta), 1.0)
+
+
+def family_of(shape: Shape, start: Parameters, amplitude: float) -> Family:
+    """Return the shape's family around `start`. `amplitude` is the expected size of what the coupled states add.
+
+    An affine change of z leaves the function alone, so z0 stays fixed and the outputs are the first states where they
+    can be. The linear model is not penalised.
+    """
+    (n, Q), (m, N) = start.theta.shape, start.readout.shape
+    coupled = np.arange(N) >= shape.n_linear
+    own_readout = np.tile(coupled & (shape.n_linear > 0 or m > N), (m, 1))
+    own_z0 = coupled & (shape.structure == "tanh")
+    free = Parameters(np.ones((n, Q)), own_z0, own_readout, np.ones(m)).vector().astype(bool)
+    weight = amplitude**-2 if shape.n_linear else 1.0
+    metric = Parameters(np.ones((n, Q)), np.ones(N), own_readout * weight, np.ones(m)).vector()
+    curved = np.tile(np.arange(Q) >= min(m, N), (n, 1))
+    penalty = Parameters(curved, own_z0, own_readout * weight * (shape.n_linear > 0), np.zeros(m)).vector()
+    return Family(shape, start, free, penalty.astype(float), metric)
+
+
+def coefficients(shape: Shape, theta: Array) -> Array:
+    return np.tensordot(theta, basis(shape), axes=1)
+
+
+def projected(shape: Shape, field: Array) -> Array:
+    """Return the θ whose coefficients are nearest to `field`."""
+    fields = basis(shape).reshape(len(basis(shape)), -1)
+    return field.reshape(len(field), -1) @ fields.T / np.square(fields).sum(axis=1)
+
+
+def padded(field: Array, n_states: int, first: int = 0) -> Array:
+    """Return the coefficients of `field` among `n_states` states, of which it takes those from `first` on."""
+    n, N, _ = field.shape
+    i, j = (np.where(k > 0, k + first, 0) for k in np.triu_indices(N + 1))
+    larger = np.zeros((n, n_states, (n_states + 1) * (n_states + 2) // 2))
+    larger[:, first : first + N, monomial_index(n_states, i, j)] = field
+    return larger
+
+
+def enlarged(family: Family, shape: Shape, amplitude: float, rng: np.random.Generator, size: float = 1.0) -> Family:
+    """Return a start of `shape` with `family`'s function: its new states move at random and act on nothing.
+
+    Where the shape has fewer states than outputs, a linear model is cut to that rank.
+    """
+    old, N = family.start, shape.n_states
+    (n, _), (m, kept) = old.theta.shape, old.readout.shape
+    if kept > N:
+        rows = np.linalg.svd(old.theta @ old.readout.T)[2][:N]
+        old, kept = Parameters(old.theta @ old.readout.T @ rows.T, np.zeros(N), rows.T, old.offset), N
+        family = replace(family, shape=linear_shape(N))
+    theta = projected(shape, padded(coefficients(family.shape, old.theta), N))
+    z0, readout = np.pad(old.z0, (0, N - kept)), np.pad(old.readout, [(0, 0), (0, N - kept)])
+    new = np.arange(kept, N)
+    theta[:, new] = size * rng.normal(size=(n, len(new)))
+    if shape.structure == "tanh":
+        z0[new] = rng.uniform(-0.6, 0.6, len(new))
+    else:
+        own = np.flatnonzero(~basis(shape)[:, :kept].any(axis=(1, 2)))
+        own = own[own >= N]
+        theta[:, own] = 0.3 * size * rng.normal(size=(n, len(own))) / np.sqrt(shape.n_coupled)
+    if shape.n_linear and shape.structure != "tanh" and not family.shape.n_coupled:
+        readout[:, new] = 0.1 * amplitude * rng.normal(size=(m, len(new)))
+    return family_of(shape, Parameters(theta, z0, readout, old.offset), amplitude)
+
+
+def scattered(family: Family, rng: np.random.Generator, size: float) -> Family:
+    """Return the family with its free coefficients that are zero drawn at random."""
+    theta = family.start.theta
+    idle = family.free[: theta.size].reshape(theta.shape) & (theta == 0)
+    return replace(family, start=family.start._replace(theta=theta + idle * size * rng.normal(size=theta.shape)))

@@ -1,0 +1,1 @@
+"""Predictors from lagged outputs and inputs."""

@@ -1,0 +1,107 @@
+"""Run a search's tasks through joblib: on this machine's cores, or on a Dask cluster.
+
+A task's result depends on the task alone, and results are put back in order, so where they ran changes nothing.
+"""
+
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.identify.resources import blas_threads
+from fiscids_sysid.identify.selection.checkpoint import Checkpoint
+from fiscids_sysid.shooting.settings import INTERRUPTED, TIME_LIMIT
+
+logger = logging.getLogger(__name__)
+_CONNECT_SECONDS = 5
+
+
+def _numbered(work: Callable[[Any, Any], Any], shared: Any, task: Any, number: int) -> tuple[int, Any]:
+    with blas_threads():
+        return number, work(shared, task)
+
+
+@dataclass
+class Workers:
+    """Runs `work(shared, task)`. After Ctrl-C or the deadline, `stopped` says which, and no more tasks start.
+
+    Threads suit a short search, since a process takes a second or two to start.
+    """
+
+    shared: Any
+    n_jobs: int
+    deadline: float
+    processes: bool = False
+    checkpoint: Checkpoint | None = None
+    stopped: str | None = None
+
+    def run(
+        self,
+        work: Callable[[Any, Any], Any],
+        tasks: Sequence[Any],
+        status: Callable[[Any], str],
+        tick: Callable[[float], None],
+    ) -> list[Any]:
+        """Return each task's result, or None for one that was not run. `tick` hears the share that is done."""
+        results = [self.checkpoint.get(task) if self.checkpoint else None for task in tasks]
+        for n_jobs in (self.n_jobs, 1):
+            waiting = [k for k, result in enumerate(results) if result is None]
+            if self.stopped or not waiting:
+                break
+            calls = [joblib.delayed(_numbered)(work, self.shared, tasks[k], k) for k in waiting]
+            prefer = "processes" if self.processes else "threads"
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".*tasks .*(cancelled|not used)")
+                    for number, result in joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)(
+                        calls
+                    ):
+                        results[number] = result
+                        if status(result) in (INTERRUPTED, TIME_LIMIT):
+                            self.stopped = self.stopped or status(result)
+                        elif self.checkpoint:
+                            self.checkpoint.put(tasks[number], result)
+                        if self.stopped == INTERRUPTED or (self.stopped and n_jobs == 1):
+                            break
+                        tick(sum(result is not None for result in results) / len(tasks))
+            except KeyboardInterrupt:
+                self.stopped = INTERRUPTED
+            except BrokenExecutor:
+                logger.warning("A worker was lost, so its tasks run here.")
+        if time.time() > self.deadline:
+            self.stopped = self.stopped or TIME_LIMIT
+        return results
+
+
+@contextmanager
+def cluster(scheduler: Any, shared: Any) -> Iterator[None]:
+    """Send joblib's tasks to a Dask scheduler's address or a client, and `shared` to its workers once."""
+    if scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask. Install this package with its extra: [dask].") from None
+    with ExitStack() as stack:
+        client = scheduler
+        if not isinstance(client, Client):
+            try:
+                client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, or leave it out."
+                ) from None
+        try:
+            client.wait_for_workers(1, timeout=4 * _CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError("the Dask scheduler has no workers. Start some, or leave the scheduler out.") from None
+        stack.enter_context(joblib.parallel_config("dask", client=client, scatter=[shared]))
+        yield

@@ -1,0 +1,1 @@
+"""Functions of a row's regressors alone."""

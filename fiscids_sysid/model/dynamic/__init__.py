@@ -1,0 +1,1 @@
+"""Models of a plant in time, and the protocol that they share."""

@@ -1,0 +1,241 @@
+"""A member of Q_N."""
+
+import os
+import warnings
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
+from fiscids_sysid.model import document
+from fiscids_sysid.model.arrays import (
+    Array,
+    by_name,
+    check_size,
+    checked_names,
+    floats,
+    frozen,
+    require_finite,
+    set_fields,
+)
+from fiscids_sysid.model.flow.adaptive import true_flow
+from fiscids_sysid.model.flow.guard import Guard
+from fiscids_sysid.model.flow.runtime import Runtime, symbolic_map
+from fiscids_sysid.model.flow.taylor import MAX_STEPS, Integrator, Terms, monomials
+
+
+class SymbolicModel(NamedTuple):
+    """A model in SymPy: ż = F·xi from z0, y = h, with `xi` written in `variables`. A guard is not part of it."""
+
+    states: Any
+    F: Any
+    h: Any
+    z0: Any
+    variables: Any
+    xi: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QModel:
+    """The function x ↦ offset + readout·z(1), where ż = F(z)ξ, z(0) = z0 and ξ = scaling·(x − centre).
+
+    `coefficients[k, i, c]` multiplies ξ_k and monomial c in the rate of z_i. The monomials are 1, z_1, …, z_N, z_1²,
+    z_1·z_2, …, z_N². `centre` is 0 and `scaling` the identity unless given.
+
+    Without a guard the model evaluates its true flow, and raises `EscapeError` where that blows up. With one, and in
+    every export, it takes the fixed steps of `integrator`.
+    """
+
+    coefficients: Array
+    z0: Array
+    readout: Array
+    offset: Array
+    centre: Array = None  # type: ignore[assignment]
+    scaling: Array = None  # type: ignore[assignment]
+    integrator: Integrator = field(default_factory=Integrator)
+    guard: Guard | None = None
+    regressor_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+    fitted_range: Array | None = None
+
+    def __post_init__(self) -> None:
+        z0, offset = frozen(self.z0, "z0", [None]), frozen(self.offset, "offset", [None])
+        N, m = len(z0), len(offset)
+        coefficients = frozen(self.coefficients, "coefficients", [None, N, (N + 1) * (N + 2) // 2])
+        n = len(coefficients)
+        check_size(n, N, m)
+        set_fields(
+            self,
+            coefficients=coefficients,
+            z0=z0,
+            offset=offset,
+            readout=frozen(self.readout, "readout", [m, N]),
+            centre=frozen(np.zeros(n) if self.centre is None else self.centre, "centre", [n]),
+            scaling=frozen(np.eye(n) if self.scaling is None else self.scaling, "scaling", [n, n]),
+            regressor_names=checked_names(self.regressor_names, n, "regressor_names"),
+            output_names=checked_names(self.output_names, m, "output_names"),
+            fitted_range=None if self.fitted_range is None else frozen(self.fitted_range, "fitted_range", [2, n]),
+        )
+        if self.guard is not None and (self.guard.slope.shape, self.guard.states.shape[1]) != ((m, n), N):
+            raise InputError(f"the guard must be sized for {n} regressors, {N} states and {m} outputs.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, item.name) for item in fields(self))
+
+    def __repr__(self) -> str:
+        guarded = "" if self.guard is None else ", guarded"
+        return f"QModel(states={self.n_states}, regressors={self.n_regressors}, outputs={self.n_outputs}{guarded})"
+
+    @property
+    def n_states(self) -> int:
+        return len(self.z0)
+
+    @property
+    def n_regressors(self) -> int:
+        return len(self.centre)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.offset)
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The terms of F that are not zero."""
+        return Terms.of(self.coefficients)
+
+    @cached_property
+    def rates(self) -> Array:
+        """The coefficients of those terms: a row a term, and a column a regressor."""
+        return self.coefficients[:, self.terms.state, self.terms.monomial].T
+
+    @cached_property
+    def _runtime(self) -> Runtime:
+        return Runtime(self)
+
+    def __call__(self, X: Any) -> Array:
+        """Return the outputs for each row of `X`: one-dimensional if there is one output."""
+        y = self.evaluate(X)
+        return y[:, 0] if self.n_outputs == 1 else y
+
+    predict = __call__
+
+    def evaluate(self, X: Any) -> Array:
+        """Return the outputs as (rows, m)."""
+        return self._outputs(self._rows(X))
+
+    def flow(self, X: Any, tau: Any = None) -> Array:
+        """Return y(τ; ξ) of the true flow, with no guard, as (times, rows), or (times, rows, m) for several outputs.
+
+        `tau` is 21 even times from 0 to 1 unless given.
+        """
+        times = np.linspace(0, 1, 21) if tau is None else frozen(np.atleast_1d(tau), "tau", [None])
+        if (times < 0).any():
+            raise InputError("tau must not be negative: the flow starts at τ = 0.")
+        order = np.argsort(times)
+        y = self.offset + self._states(self._rows(X), times[order])[np.argsort(order)] @ self.readout.T
+        self._report_escape(~np.isfinite(y).all(axis=(0, 2)))
+        return y[..., 0] if self.n_outputs == 1 else y
+
+    def refined(self, X: Any, tolerance: float = 1e-12) -> "QModel":
+        """Return this model with the cheapest integrator that stays within `tolerance` of the true flow on `X`.
+
+        The tolerance is relative to the largest |y − h(z0)|. Where none reaches it, the most accurate one is taken.
+        """
+        x = self._rows(X)
+        return self._refined(x, replace(self, guard=None).evaluate(x), tolerance)
+
+    def _refined(self, x: Array, truth: Array, tolerance: float) -> "QModel":
+        plain = replace(self, guard=None)
+        size = np.abs(truth - self.offset - self.readout @ self.z0).max(axis=0)
+        # An offset far larger than the variation rounds every result at its own size.
+        size = np.maximum(size, np.abs(truth).max(axis=0) * 2e-16 / tolerance + np.finfo(float).tiny)
+        ladder = [Integrator(order, steps) for order in (2, 4, 6, 8, 12, 16) for steps in (1, 2, 3, 4, 6, 8, 12, 16)]
+        ladder += [Integrator(16, 2**k) for k in range(5, MAX_STEPS.bit_length())]
+        best, least = ladder[0], np.inf
+        for integrator in sorted(ladder, key=lambda i: i.steps * i.order * (i.order + 8)):
+            error = np.max(np.abs(replace(plain, integrator=integrator)._runtime.evaluate(x)[0] - truth) / size)
+            if error < least / 2 or error <= tolerance:
+                best, least = integrator, error
+            elif integrator.steps > 16 and least < 1e-11:
+                break
+            if least <= tolerance:
+                break
+        return replace(self, integrator=best)
+
+    def to_casadi(self, name: str = "qmodel") -> ca.Function:
+        """Return x → y as an SX function, with the scaling and any guard. It is twice differentiable."""
+        x = ca.SX.sym("x", self.n_regressors)
+        return ca.Function(name, [x], [symbolic_map(self)(x)[0]], ["x"], ["y"])
+
+    def to_sympy(self) -> SymbolicModel:
+        """Return the states, F, h and z0 in SymPy, and ξ in terms of the regressors x1, x2, …"""
+        import sympy as sp
+
+        z = sp.symbols(f"z1:{self.n_states + 1}")
+        x = sp.symbols(f"x1:{self.n_regressors + 1}")
+        w, pairs = (sp.S.One, *z), monomials(self.n_states)
+
+        def entry(i: int, k: int) -> Any:
+            row = self.coefficients[k, i]
+            return sp.Add(*(sp.Float(row[c]) * w[pairs[c][0]] * w[pairs[c][1]] for c in np.flatnonzero(row)))
+
+        F = sp.Matrix(self.n_states, self.n_regressors, lambda i, k: entry(int(i), int(k)))
+        h = sp.Matrix(self.offset) + sp.Matrix(self.readout) * sp.Matrix(z)
+        xi = sp.Matrix(self.scaling) * (sp.Matrix(x) - sp.Matrix(self.centre))
+        return SymbolicModel(z, F, h, sp.Matrix(self.z0), x, xi)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, atomically. `fiscids_sysid.load` reads it."""
+        document.write(path, {"model": self._document()})
+
+    def _document(self) -> dict[str, Any]:
+        left, right, which = self.terms.pairs
+        terms = np.column_stack([self.terms.state + 1, left[which], right[which]])
+        return {"terms": terms, "rates": self.rates} | document.entries(self, "coefficients")
+
+    def _rows(self, X: Any) -> Array:
+        x, n = floats(by_name(X, self.regressor_names, "X"), "X"), self.n_regressors
+        if x.ndim < 2 and (n == 1 or x.size == n):
+            x = x.reshape(-1, n)
+        if x.ndim != 2 or x.shape[1] != n:
+            raise InputError(f"X must have a row a sample and {n} column(s), and has the shape {x.shape}.")
+        require_finite(x, "X")
+        return x
+
+    def _states(self, x: Array, times: Array) -> Array:
+        return true_flow(self.terms, self.rates, (x - self.centre) @ self.scaling.T, self.z0, times)
+
+    def _quietly(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
+        """Return the outputs, NaN where the flow escapes, and where the guard acted."""
+        if self.guard is not None:
+            return self._runtime.evaluate(x)
+        return self.offset + self._states(x, np.ones(1))[0] @ self.readout.T, np.zeros(len(x), bool)
+
+    def _outputs(self, x: Array) -> Array:
+        y, acted = self._quietly(x)
+        self._report_escape(~np.isfinite(y).all(axis=1))
+        warn_of_guard(acted)
+        return y
+
+    def _report_escape(self, escaped: Any) -> None:
+        if escaped.any():
+            row = int(np.argmax(escaped))
+            raise EscapeError(
+                f"the flow escaped before its end at row {row} ({escaped.sum()} of {len(escaped)} rows did): the model "
+                "has no value there. Stay nearer its centre, or fit with a guard or with structure='lossless'.",
+                row,
+            )
+
+
+def warn_of_guard(acted: NDArray[np.bool_]) -> None:
+    if acted.any():
+        warnings.warn(
+            f"the guard acted on {acted.sum()} of {len(acted)} rows, first at row {np.argmax(acted)}. They lie far "
+            "outside the fitted range, where the model gives way to a linear one. Add data there to trust them.",
+            GuardWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""The programs of static and NARX models, whose nodes lie along the flow in τ."""

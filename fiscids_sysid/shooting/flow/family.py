@@ -1,0 +1,66 @@
+"""The unknowns of a fit: which are free, which are penalised, and how they lie in one vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.structures import Shape, basis
+
+
+class Parameters(NamedTuple):
+    """A model in the fit's scaled units. `theta[k, q]` multiplies ξ_k and the structure's field q."""
+
+    theta: Array
+    z0: Array
+    readout: Array
+    offset: Array
+
+    def vector(self) -> Array:
+        return np.concatenate([np.ravel(part) for part in self])
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The models that a fit searches: `start` with its `free` entries changed.
+
+    `free`, `penalty` and `metric` are laid out as `Parameters.vector`. The ridge adds Σ penalty·parameter² to the
+    cost, and the solver measures a step by Σ metric·change².
+    """
+
+    shape: Shape
+    start: Parameters
+    free: NDArray[np.bool_]
+    penalty: Array
+    metric: Array
+
+    @property
+    def basis(self) -> Array:
+        return basis(self.shape)
+
+    @property
+    def linear(self) -> Array:
+        """1 for the coefficients that the ridge leaves alone, which are the linear model's, and 0 elsewhere."""
+        return 1.0 * ((self.penalty == 0) & (np.arange(len(self.penalty)) < self.start.theta.size))
+
+    @cached_property
+    def _vector(self) -> Array:
+        return self.start.vector()
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.free.sum())
+
+    def unknowns(self) -> Array:
+        return self._vector[self.free]
+
+    def parameters(self, unknowns: Array) -> Parameters:
+        """Return the model that a solver's vector stands for. Entries past `size` are not the model's."""
+        vector = self._vector.copy()
+        vector[self.free] = unknowns[: self.size]
+        (n, Q), (m, N) = self.start.theta.shape, self.start.readout.shape
+        a, b, c = n * Q, n * Q + N, n * Q + N + m * N
+        return Parameters(vector[:a].reshape(n, Q), vector[a:b], vector[b:c].reshape(m, N), vector[c:])

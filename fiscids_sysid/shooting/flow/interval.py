@@ -1,0 +1,32 @@
+"""The one CasADi definition of a shooting interval Φ, and its derivatives.
+
+ξ is constant along the flow, so it is contracted first: a = δ·θᵀξ weighs the structure's fields over an interval of
+length δ. Φ then depends on the structure, N and the Taylor order alone, and a sample's Jacobian is ξ ⊗ δ·∂y/∂a.
+"""
+
+from functools import cache
+
+import casadi as ca
+
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.model.flow.taylor import Terms
+
+
+@cache
+def interval(shape: Shape, order: int) -> ca.Function:
+    """Return Φ: (s, a) → the next node."""
+    fields = basis(shape)
+    terms = Terms.of(fields)
+    s, a = ca.SX.sym("s", terms.n_states), ca.SX.sym("a", len(fields))
+    rates = ca.sparsify(ca.DM(fields[:, terms.state, terms.monomial].T)) @ a
+    return ca.Function("interval", [s, a], [ca.densify(terms.step(rates, s, order))], {"cse": True})
+
+
+@cache
+def adjoint(shape: Shape, order: int) -> ca.Function:
+    """Return (s, a, λ) → (λᵀ∂Φ/∂s, λᵀ∂Φ/∂a)."""
+    phi = interval(shape, order)
+    s, a = phi.sx_in()
+    costate = ca.SX.sym("costate", s.numel())
+    both = ca.densify(ca.jtimes(phi(s, a), ca.vertcat(s, a), costate, True))
+    return ca.Function("adjoint", [s, a, costate], ca.vertsplit(both, [0, s.numel(), both.numel()]), {"cse": True})

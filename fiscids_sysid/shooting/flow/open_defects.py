@@ -1,0 +1,135 @@
+"""Gauss-Newton steps with the nodes as unknowns, for a start at which some whole flows escape.
+
+The defects d_j = Φ(s_j) − s_{j+1} stay open at the price μ·Σ‖d_j‖². One backward sweep a sample gives Λ_j = ∂y/∂s_j.
+Minimising over that sample's nodes leaves the residual r + Σ Λ_{j+1}d_j with the weight (I + Σ Λ_jΛ_jᵀ/μ)⁻¹, and so a
+problem in the model's parameters alone. μ grows until every whole flow exists.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.taylor import Integrator
+from fiscids_sysid.shooting.flow.family import Family, Parameters
+from fiscids_sysid.shooting.flow.kernel import interpreted
+from fiscids_sysid.shooting.flow.problems import Regression, extra_columns
+
+_INTERVALS = 16
+_ORDER = 4
+_MOST_ROWS = 1000
+_ITERATIONS = 150
+INTEGRATOR = Integrator(_ORDER, _INTERVALS)
+
+
+def escaping(problem: Regression, unknowns: Array) -> Array:
+    """Return the rows whose whole flow blows up, or so nearly that halving the steps changes it by a tenth."""
+    with np.errstate(all="ignore"):
+        coarse, fine = (problem.evaluate(unknowns, Integrator(_ORDER, k * _INTERVALS)).errors for k in (1, 2))
+        return np.flatnonzero(~(np.abs(fine - coarse) <= 0.1 * problem.y.std() + 1e-9).all(axis=1))
+
+
+def straight_nodes(p: Parameters, y: Array, intervals: int) -> Array:
+    """Return nodes (intervals + 1, N, rows) on the line from z0 to the nearest state that gives each row's output."""
+    travel = np.linalg.pinv(p.readout) @ (y - p.offset - p.readout @ p.z0).T
+    return p.z0[:, None] + np.linspace(0, 1, intervals + 1)[:, None, None] * travel
+
+
+class _Iterate(NamedTuple):
+    unknowns: Array
+    nodes: Array
+    defects: Array
+    errors: Array
+
+
+class _Lifted:
+    """The problem on some rows, with their nodes among the unknowns."""
+
+    def __init__(self, family: Family, xi: Array, y: Array, weights: Array, ridge: float) -> None:
+        self.family, self.xi, self.y, self.weights = family, xi, y, weights
+        self.ridge = ridge * family.penalty[family.free]
+        self.kernel = interpreted(family.shape, _ORDER)
+
+    def _spread(self, p: Parameters, nodes: Array) -> tuple[Array, Array]:
+        return np.hstack(list(nodes[:-1])), np.tile(p.theta.T @ self.xi.T / _INTERVALS, _INTERVALS)
+
+    def at(self, unknowns: Array, nodes: Array) -> _Iterate:
+        p = self.family.parameters(unknowns)
+        reached = np.array(np.hsplit(self.kernel.interval(*self._spread(p, nodes))[0], _INTERVALS))
+        return _Iterate(unknowns, nodes, reached - nodes[1:], (p.readout @ nodes[-1]).T + p.offset - self.y)
+
+    def merit(self, point: _Iterate, price: float) -> float:
+        by_row = np.square(point.errors).sum(axis=1) + price * np.square(point.defects).sum(axis=(0, 1))
+        return float(self.weights @ by_row + self.ridge @ point.unknowns**2)
+
+    def direction(self, point: _Iterate, price: float, damping: float) -> tuple[Array, Array]:
+        """Return the Gauss-Newton step of the parameters and of the nodes."""
+        family, p, rows = self.family, self.family.parameters(point.unknowns), len(self.y)
+        (m, N), (s, a) = p.readout.shape, self._spread(p, point.nodes)
+        sweeps = [self.kernel.adjoint(s, a, np.repeat(unit[:, None], s.shape[1], axis=1)) for unit in np.eye(N)]
+        # by_s[j, t] = ∂Φ/∂s and by_a[j, t] = ∂Φ/∂(θᵀξ), on interval j of row t
+        by_s, by_a = (
+            np.array(part).reshape(N, -1, _INTERVALS, rows).transpose(2, 3, 0, 1) for part in zip(*sweeps, strict=True)
+        )
+        by_a = by_a / _INTERVALS
+        costates = [np.broadcast_to(p.readout, (rows, m, N))]
+        for j in reversed(range(_INTERVALS)):
+            costates.insert(0, costates[0] @ by_s[j])
+        later = np.array(costates[1:])
+
+        by_theta = np.einsum("tk,tmq->tmkq", self.xi, (later @ by_a).sum(axis=0)).reshape(rows, m, -1)
+        extra = extra_columns(family, point.nodes[-1].T, costates[0])
+        J = np.concatenate([by_theta[:, :, family.free[: p.theta.size]], extra], axis=2)
+        residual = point.errors + np.einsum("jtmi,jit->tm", later, point.defects)
+        slack = np.linalg.inv(np.eye(m) + np.einsum("jtmi,jtni->tmn", later, later) / price)
+        weighted = (self.weights[:, None, None] * slack @ J).reshape(rows * m, -1)
+        normal = weighted.T @ J.reshape(rows * m, -1) + np.diag(self.ridge + damping)
+        step = -np.linalg.solve(normal, weighted.T @ residual.ravel() + self.ridge * point.unknowns)
+
+        kept = np.einsum("jtmi,tmn,tn->jit", later, slack, residual + J @ step, optimize=True) / price
+        moved = family.parameters(point.unknowns + step)
+        push = self.xi @ (moved.theta - p.theta)
+        nodes = [np.repeat((moved.z0 - p.z0)[:, None], rows, axis=1)]
+        for j in range(_INTERVALS):
+            linear = np.einsum("tik,kt->it", by_s[j], nodes[-1]) + np.einsum("tiq,tq->it", by_a[j], push)
+            nodes.append(linear + point.defects[j] - kept[j])
+        return step, np.array(nodes)
+
+
+def close_defects(problem: Regression, ridge: float) -> tuple[Family, tuple[float, ...], float]:
+    """Return the family with a start at which no flow escapes, the merit's history, and the defect still open.
+
+    That defect is 0 on success.
+    """
+    family, unknowns = problem.family, problem.start()
+    rows = np.union1d(_thinned(np.arange(len(problem.y))), _thinned(escaping(problem, unknowns)))
+    lifted = _Lifted(
+        family, problem.xi[rows], problem.y[rows], problem.weights[rows, 0], ridge * len(rows) / len(problem.y)
+    )
+    price, damping, merits = float(_INTERVALS), 1e-3 * len(rows), []
+    with np.errstate(all="ignore"):
+        point = lifted.at(unknowns, straight_nodes(family.start, lifted.y, _INTERVALS))
+        for _ in range(_ITERATIONS):
+            merits.append(lifted.merit(point, price))
+            try:
+                step, move = lifted.direction(point, price, damping)
+            except np.linalg.LinAlgError:
+                break
+            for length in 0.5 ** np.arange(12):
+                trial = lifted.at(point.unknowns + length * step, point.nodes + length * move)
+                if lifted.merit(trial, price) < merits[-1]:
+                    point = trial
+                    break
+            damping *= 0.25 if length == 1 else 3
+            if not lifted.merit(point, price) < 0.9 * merits[-1]:
+                if not escaping(problem, point.unknowns).size:
+                    break
+                price *= 3
+    closed = not escaping(problem, point.unknowns).size
+    defect = 0.0 if closed else float(np.nan_to_num(np.abs(point.defects), nan=np.inf).max())
+    return replace(family, start=family.parameters(point.unknowns)), tuple(merits), defect
+
+
+def _thinned(rows: Array) -> Array:
+    return rows[:: len(rows) // _MOST_ROWS + 1]

@@ -1,0 +1,136 @@
+import os
+import signal
+import socket
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+
+from fiscids_sysid import QNARX, InputError, QModel
+from fiscids_sysid.identify import signals
+from fiscids_sysid.identify.narx import candidate
+from fiscids_sysid.identify.narx.rows import Aim
+from fiscids_sysid.identify.options import checked_options
+from fiscids_sysid.identify.selection import search, validation
+from fiscids_sysid.identify.selection.validation import Fold
+from fiscids_sysid.model import Guard, Lags, Predictor
+from fiscids_sysid.model.flow.structures import Shape
+
+RNG = np.random.default_rng(0)
+U = RNG.uniform(-2, 2, 600)
+CLEAN = lfilter([0] * 7 + [1], [1, -0.6], np.tanh(U))
+Y = CLEAN + 0.02 * RNG.normal(size=600)
+BRIEF = {"y_lags": 1, "u_lags": [7], "structure": "tanh", "max_iterations": 4, "random_state": 3}
+
+
+def outcome(narx):
+    return [*narx.candidates_.table["validation"], *narx.simulate(U, Y[:20])]
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return QNARX(**BRIEF, n_jobs=1).fit(U, Y)
+
+
+def test_the_defaults_find_a_delay_and_a_nonlinearity():
+    narx = QNARX().fit(U[:400], Y[:400])
+    table = narx.candidates_.table
+    assert 7 in narx.lags_.u[0] and min(narx.lags_.u[0]) >= 6
+    assert np.std(narx.simulate(U[380:], Y[380:400]) - CLEAN[380:]) < 0.02
+    assert table["validation"][table["chosen"]].min() < table["validation"][table["structure"] == "linear"].min()
+
+
+def test_states_that_validate_worse_than_a_linear_model_are_left_at_rest(caplog):
+    u = U[:60]
+    y = lfilter([0, 1], [1, -0.6], u) + 0.3 * RNG.normal(size=60)
+    narx = QNARX(3, 1, 1, ridge=0.0, objective="one-step").fit(u, y)
+    assert narx.model_.n_states == 3 and "the fit is linear" in caplog.text
+    assert_allclose(narx.predict(u, y), narx.baseline_.predict(u, y), atol=1e-6)
+
+
+def test_an_average_of_fits_with_different_lags_is_their_mean():
+    records = signals.training(U, np.cumsum(Y), None).records(checked_options(QNARX().get_params()))
+    for integrating in (False, True):
+        parts = []
+        for lags, shape in [(Lags([[1, 2]], [[7]]), Shape("tanh", 2, 1)), (Lags([[1, 3]], [[6, 7]]), Shape("full", 2))]:
+            recipe = candidate.Recipe(lags, Aim(1), integrating)
+            task = candidate.Task(recipe, (shape,), Fold(((0, 500),), ((500, 600),)), 3, 7, 1)
+            parts.append((records.design(lags, integrating), candidate.run_task(records, task)[-1].fit))
+        teams = [parts, parts[:1], parts[1:]]
+        both, one, other = (candidate.predictor_of(team, None, guard=False).predict(U, records.y) for team in teams)
+        assert_allclose(both, (one + other) / 2, atol=1e-9)
+        assert np.std(one - records.y) < 0.5
+
+
+def test_one_core_and_two_pick_the_same_model(reference):
+    assert_array_equal(outcome(QNARX(**BRIEF, n_jobs=2).fit(U, Y)), outcome(reference))
+
+
+def test_a_dask_cluster_picks_the_same_model_though_a_worker_is_ended(reference):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, distributed.Client(cluster) as client:
+        ended = []
+
+        def end_a_worker(share, text):
+            if share > 0.1 and not ended:
+                ended.append(min(client.run(os.getpid).values()))
+                os.kill(ended[0], signal.SIGKILL)
+
+        by_address = QNARX(**BRIEF, scheduler=cluster.scheduler_address).fit(U, Y)
+        by_client = QNARX(**BRIEF, scheduler=client).fit(U, Y, progress=end_a_worker)
+        assert ended
+    assert_array_equal(outcome(by_address), outcome(reference))
+    assert_array_equal(outcome(by_client), outcome(reference))
+
+
+def test_an_unreachable_scheduler_is_named():
+    pytest.importorskip("distributed")
+    with socket.socket() as own:
+        own.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="cannot reach a Dask scheduler"):
+            QNARX(**BRIEF, scheduler=f"tcp://127.0.0.1:{own.getsockname()[1]}").fit(U, Y)
+
+
+def test_an_interrupted_search_keeps_a_model_and_resumes_from_its_checkpoint(reference, tmp_path, monkeypatch):
+    def interrupt(share, text):
+        if share > 0.35:
+            raise KeyboardInterrupt
+
+    ran = []
+    monkeypatch.setattr(search, "run_task", lambda *given: ran.append(1) or candidate.run_task(*given))
+    options = BRIEF | {"n_jobs": 1, "checkpoint": tmp_path}
+    cut = QNARX(**options).fit(U, Y, progress=interrupt)
+    assert cut.result_.status == "interrupted"
+    assert np.std(cut.predict(U, Y) - Y) < np.std(cut.baseline_.predict(U, Y) - Y)
+
+    next(tmp_path.glob("*.json")).write_text("damaged")
+    assert_array_equal(outcome(QNARX(**options).fit(U, Y)), outcome(reference))
+    assert len(ran) == len(list(tmp_path.glob("*.json"))) + 1
+
+
+def test_a_spent_time_budget_still_gives_a_model():
+    narx = QNARX(time_budget=1e-6).fit(U, Y)
+    assert narx.result_.status == "time limit"
+    assert np.std(narx.predict(U, Y) - Y) < np.std(Y)
+
+
+def test_an_average_survives_a_refit_on_rows_with_another_mean():
+    fits = [QNARX(2, 1, lags, objective="one-step", n_starts=1).fit(U, Y) for lags in ([7], [6, 7])]
+    fits[0]._choice = replace(fits[0]._choice, members=tuple(fit._choice.members[0] for fit in fits))
+    u = 0.5 * U + 1
+    y = lfilter([0] * 7 + [1], [1, -0.6], np.tanh(u))
+    refitted = fits[0].refit(u[50:], y[50:])
+    assert refitted.model_.n_states == 4
+    assert np.abs(refitted.predict(u[50:], y[50:]) - y[50:]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("gain", "trap"), [(0.5, False), (3.0, True)])
+def test_an_attractor_outside_the_data_is_found(gain, trap):
+    # y[t] = tanh(gain·y[t−1] + u[t]) rests near ±1 at a high gain, and only near 0 at a low one.
+    model = QModel([[[gain, 0, -gain]], [[1, 0, -1]]], [0], [[1]], [0])
+    records = signals.training(0.1 * U, 0.2 * U, None).records(checked_options(QNARX().get_params()))
+    guard = Guard([[-9, -9], [9, 9]], [[-9], [9]], [[-9], [9]], [[0, 0]], [0])
+    assert validation.is_trap(Predictor(replace(model, guard=guard), Lags([[1]], [[0]])), records) is trap

@@ -1,0 +1,68 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fiscids_sysid.identify.fitting.starts import family_of
+from fiscids_sysid.model import Integrator
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.shooting.flow.family import Parameters
+from fiscids_sysid.shooting.flow.kernel import Wiring
+from fiscids_sysid.shooting.flow.linearisation import Linearisation
+from fiscids_sysid.shooting.flow.problems import Regression, Simulation
+
+STEPS = Integrator(4, 2)
+
+
+def posed(shape, m, simulated, rows=60, threads=1):
+    rng, N = np.random.default_rng(0), shape.n_states
+    theta = 0.2 * rng.normal(size=(3, len(basis(shape))))
+    family = family_of(shape, Parameters(theta, 0.1 * rng.normal(size=N), rng.normal(size=(m, N)), np.ones(m)), 1.0)
+    family = replace(family, free=rng.random(family.free.size) < 0.85)
+    xi, y = 0.4 * rng.normal(size=(rows, 3)), rng.normal(size=(rows, m))
+    problem = Regression(family, xi, y, rng.uniform(0.5, 2, rows), threads)
+    if not simulated:
+        return problem
+    gain, skip = 0.2 * rng.normal(size=(3, 3)), 0.1 * rng.normal(size=(m, 3))
+    spans = (
+        [slice(a, a + rows // 20) for a in range(0, rows, rows // 20)] if rows > 60 else [slice(0, 25), slice(25, 60)]
+    )
+    return Simulation(problem, Wiring(np.array([0, 0, m - 1]), np.array([1, 2, 3]), gain, skip), spans, True)
+
+
+@pytest.mark.parametrize("compiler", ["c++", "none"])
+@pytest.mark.parametrize("simulated", [False, True])
+@pytest.mark.parametrize(("shape", "m"), [(Shape("full", 2), 1), (Shape("lossless", 2), 3), (Shape("tanh", 2, 2), 2)])
+def test_every_use_of_the_jacobian_matches_finite_differences(monkeypatch, compiler, simulated, shape, m):
+    monkeypatch.setenv("FISCIDS_COMPILER", compiler)
+    problem, rng = posed(shape, m, simulated), np.random.default_rng(1)
+    at = problem.start() + 0.01
+
+    def errors(unknowns):
+        return problem.evaluate(unknowns, STEPS).errors.ravel()
+
+    J = np.transpose([(errors(at + step) - errors(at - step)) / 2e-6 for step in 1e-6 * np.eye(len(at))])
+    ours = Linearisation(problem, problem.evaluate(at, STEPS))
+    v, w = rng.normal(size=len(at)), rng.normal(size=problem.weights.shape)
+    assert_allclose(ours.times(v).ravel(), J @ v, atol=1e-7)
+    assert_allclose(ours.transposed_times(w), J.T @ w.ravel(), atol=1e-7)
+    normal = J.T * problem.weights.ravel() @ J
+    assert_allclose(ours.curvature(problem.weights).matrix, normal, atol=1e-6)
+    root = ours.curvature(problem.weights, triangular=True).matrix
+    assert_allclose(root.T @ root, normal, atol=1e-6)
+    assert_array_equal(root, np.triu(root))
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_sketch_is_near_the_exact_curvature_and_the_same_on_any_number_of_threads(simulated):
+    found = []
+    for threads, sketch in [(1, False), (1, True), (3, True)]:
+        problem = posed(Shape("full", 2), 1, simulated, 60_000, threads)
+        found.append(
+            Linearisation(problem, problem.evaluate(problem.start(), STEPS)).curvature(problem.weights, False, sketch)
+        )
+    exact, one, three = found
+    assert exact.exact and not one.exact
+    assert np.linalg.norm(one.matrix - exact.matrix) < 0.15 * np.linalg.norm(exact.matrix)
+    assert_array_equal(one.matrix, three.matrix)
