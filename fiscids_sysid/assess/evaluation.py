@@ -110,10 +110,10 @@ class Evaluation:
         return {"rows_scored": self.n_rows, "warm_up": self.warm_up, "level": self.level, **scores, "tests": tests}
 
     def __repr__(self) -> str:
-        return "\n".join([text_table(self._cells(), labels=2), *self._remarks()])
+        return "\n".join([text_table(self.cells(), labels=2), *self.remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self._cells(), labels=2) + "".join(f"<p>{escape(line)}</p>" for line in self._remarks())
+        return html_table(self.cells(), labels=2) + "".join(f"<p>{escape(line)}</p>" for line in self.remarks())
 
     def _entries(self) -> Iterator[tuple[str, str, dict[str, float]]]:
         for k, name in enumerate(self.output_names):
@@ -126,7 +126,8 @@ class Evaluation:
                 }
                 yield name, task, row
 
-    def _cells(self) -> list[list[str]]:
+    def cells(self) -> list[list[str]]:
+        """Return the scores as rows of text, under a header."""
         linear = "linear" if STATIC in self.scores else "linear ARX"
         columns: dict[str, tuple[str, Any]] = {
             "rmse": ("RMSE", lambda value: "escaped" if np.isinf(value) else number(value)),
@@ -140,7 +141,8 @@ class Evaluation:
         rows = [[name, task, *(columns[key][1](row[key]) for key in keys)] for name, task, row in entries]
         return [["output", "prediction", *(columns[key][0] for key in keys)], *rows]
 
-    def _remarks(self) -> list[str]:
+    def remarks(self) -> list[str]:
+        """Return a sentence each on the rows, the intervals and the residuals."""
         after = f", after a warm-up of {self.warm_up:,}" if self.warm_up else ""
         lines = [f"{self.n_rows:,} row{'s' * (self.n_rows != 1)} scored{after}."]
         covered = [

@@ -126,7 +126,7 @@ def plot_fit(result: Any, ax: Any = None) -> Any:
 
 def flow_curves(model: QModel, X: Array) -> Array:
     """Return the outputs along τ, as (outputs, times, rows). A flow that escapes is kept as far as it gets."""
-    return np.moveaxis(model.offset + model._states(X, _TAU) @ model.readout.T, -1, 0)
+    return np.moveaxis(model.offset + model.states(X, _TAU) @ model.readout.T, -1, 0)
 
 
 def draw_flow(ax: Any, curves: Array) -> None:
@@ -138,7 +138,7 @@ def draw_flow(ax: Any, curves: Array) -> None:
 
 def plot_flow(model: QModel, X: Any, ax: Any = None) -> list[Any]:
     """Draw each output as it flows from h(z0) at τ = 0 to the prediction at τ = 1, for up to 25 rows of `X`."""
-    x = model._rows(X)
+    x = model.checked_rows(X)
     curves, axes = flow_curves(model, x[:: max(1, -(-len(x) // 25))]), panels(ax, model.n_outputs)
     for k, one in enumerate(axes):
         draw_flow(one, curves[k])

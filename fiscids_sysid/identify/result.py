@@ -94,13 +94,13 @@ def settled(model: QModel, x: Array, residual: float) -> tuple[QModel, float]:
     outermost = np.argpartition(radius, -min(len(x), _CHECKED_ROWS))[-_CHECKED_ROWS:]
     x = x[np.union1d(outermost, np.arange(0, len(x), len(x) // _CHECKED_ROWS + 1))]
     plain = replace(model, guard=None)
-    truth = plain._quietly(x)[0]
-    whole = np.isfinite(truth).all(axis=1) & ~model._quietly(x)[1]
+    truth = plain.quietly(x)[0]
+    whole = np.isfinite(truth).all(axis=1) & ~model.quietly(x)[1]
     if not whole.any():
         return model, float("inf")
     tolerance = 1e-13 if model.guard is None else max(_INTEGRATION_SHARE * residual / 4, 1e-14)
-    plain = plain._refined(x[whole], truth[whole], tolerance)
-    error = float(np.abs(plain._runtime.evaluate(x[whole])[0] - truth[whole]).max())
+    plain = plain.refined_against(x[whole], truth[whole], tolerance)
+    error = float(np.abs(plain.runtime.evaluate(x[whole])[0] - truth[whole]).max())
     return replace(model, integrator=plain.integrator), error
 
 

@@ -121,9 +121,9 @@ def _section(title: str, evaluation: Evaluation, names: list[str]) -> dict[str, 
     alone = len(evaluation.output_names) == 1  # its name is in the heading, and a phone needs the room
     return {
         "title": title,
-        "cells": [row[alone:] for row in evaluation._cells()],
+        "cells": [row[alone:] for row in evaluation.cells()],
         "labels": 2 - alone,
-        "remarks": evaluation._remarks(),
+        "remarks": evaluation.remarks(),
         "figures": [(name, draw(evaluation, k, name)) for k, name in enumerate(names)],
     }
 

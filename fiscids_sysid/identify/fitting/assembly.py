@@ -97,7 +97,7 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
     box = _widened(xi.min(axis=1), xi.max(axis=1), _MARGIN)
     box[:, : frame.n_levels] = [[-_NO_BOUND], [_NO_BOUND]]
     slope, intercept = linear.affine(frame)
-    departure = (model._runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
+    departure = (model.runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
     departure[~(np.abs(departure) < _WILD)] = 0
     departure = _widened(departure.min(axis=1), departure.max(axis=1), _DEPARTURE_MARGIN) * frame.unit
     return replace(model, guard=Guard(box, _widened(seen[0], seen[1], _STATE_MARGIN), departure, slope, intercept))

@@ -96,9 +96,9 @@ def errors(
         for rows, warm_up in _runs(records, spans, reach):
             u, y = records.u[rows], records.y[rows]
             if horizon == FREE_RUN:
-                predicted = predictor._free_run(u, y[:warm_up])[0]
+                predicted = predictor.free_run(u, y[:warm_up])[0]
             else:
-                predicted = predictor._ahead(u, y, int(horizon))[0]
+                predicted = predictor.ahead(u, y, int(horizon))[0]
             found.append(predicted[warm_up - len(y) :] - y[warm_up:])
             weights.append(records.weights[rows][warm_up:])
     return np.vstack(found), np.concatenate(weights)
@@ -141,7 +141,7 @@ def is_trap(predictor: Predictor, records: Records) -> bool:
     rng, low, high = np.random.default_rng(0), records.y.min(axis=0), records.y.max(axis=0)
     for _ in range(_TRAP_RUNS):
         at, start = rng.integers(first, end - length), rng.integers(first, end - reach)
-        late = predictor._free_run(records.u[at : at + length], records.y[start : start + reach])[0][length // 2 :]
+        late = predictor.free_run(records.u[at : at + length], records.y[start : start + reach])[0][length // 2 :]
         if np.mean(~((low <= late) & (late <= high)).all(axis=1)) > 0.8:
             return True
     return False
@@ -174,7 +174,7 @@ def bands(predictors: Sequence[Predictor], records: Records, held_out: Sequence[
         free.append(min(runs, key=lambda run: size(run, records))[0])
         for rows, warm_up in _runs(records, Fold(fold.held_out, ()).thinned(3000 // len(held_out)).training, reach):
             y = records.y[rows]
-            steps = islice(predictor._horizons(records.u[rows], y), _LONGEST_HORIZON)
+            steps = islice(predictor.horizons(records.u[rows], y), _LONGEST_HORIZON)
             ahead.append(np.array([predicted[warm_up - len(y) :] - y[warm_up:] for predicted, _ in steps]))
     if not ahead:
         return None

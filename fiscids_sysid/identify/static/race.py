@@ -182,7 +182,7 @@ def _ladder(shared: tuple[Samples, Samples], heat: Heat) -> list[tuple[Fit, floa
         if shape is not None:
             settings = samples.options.settings(samples.iterations(shape, 15, 50), 2e-3)
             fit = solving.grown(samples.pose, fit, shape, rng, settings)
-        errors = (samples.model(fit, True)._quietly(held_out.x)[0] - held_out.y) / samples.frame.unit
+        errors = (samples.model(fit, True).quietly(held_out.x)[0] - held_out.y) / samples.frame.unit
         weights = np.broadcast_to(held_out.weights[:, None], errors.shape)
         objective = replace(
             fit.solution.objective, width=samples.linear.amplitude / 4 if samples.options.robust else np.inf

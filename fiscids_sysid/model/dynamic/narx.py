@@ -85,7 +85,7 @@ class Predictor:
             raise InputError(f"the model looks {first} rows back, so it needs at least {first + 1} rows without a gap.")
         for part in parts:
             rows = slice(part.start + first, part.stop)
-            predicted[rows], acted[rows] = self._ahead(u[part], y[part], horizon)
+            predicted[rows], acted[rows] = self.ahead(u[part], y[part], horizon)
             self._report_escape(predicted[rows], rows.start, "prediction")
         warn_of_guard(acted)
         return predicted
@@ -103,22 +103,22 @@ class Predictor:
                 "The model looks %d rows back and the warm-up has %d, so the plant is taken to be at rest before it.",
                 *(self.lags.max_lag, len(y_init)),
             )
-        y, acted = self._free_run(u, y_init)
+        y, acted = self.free_run(u, y_init)
         self._report_escape(y, 0, "simulation")
         warn_of_guard(acted)
         return y
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the predictor as JSON, atomically. `fiscids_sysid.load` reads it."""
-        baseline = None if self.baseline is None else self.baseline._document()
+        baseline = None if self.baseline is None else self.baseline.section()
         own = document.entries(self, "model") | {"baseline": baseline}
-        document.write(path, {"predictor": own, "model": self.model._document()})
+        document.write(path, {"predictor": own, "model": self.model.section()})
 
-    def _ahead(self, u: Array, y: Array, horizon: int) -> tuple[Array, NDArray[np.bool_]]:
+    def ahead(self, u: Array, y: Array, horizon: int) -> tuple[Array, NDArray[np.bool_]]:
         last = min(horizon, len(y)) if self.lags.n_feedback else 1
-        return next(islice(self._horizons(u, y), last - 1, None))
+        return next(islice(self.horizons(u, y), last - 1, None))
 
-    def _horizons(self, u: Array, y: Array) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
+    def horizons(self, u: Array, y: Array) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
         """Yield one unbroken record's predictions at the horizons 1, 2, …, and where the guard has acted.
 
         The k-step prediction of a row uses the (k − l)-step one of its lag l.
@@ -131,12 +131,12 @@ class Predictor:
             for k, (channel, lag) in enumerate(lags.pairs[: lags.n_feedback]):
                 if lag <= len(earlier):
                     x[:, k] = earlier[-lag][first - lag : len(y) - lag, channel]
-            predicted, flagged = self.model._quietly(x)
+            predicted, flagged = self.model.quietly(x)
             earlier = [*earlier[-first:], np.vstack([y[:first], predicted])]
             acted = acted | flagged
             yield predicted, acted
 
-    def _free_run(self, u: Array, y_init: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def free_run(self, u: Array, y_init: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the simulation and where the guard acted, with no check of the arguments and no warning."""
         lags, m, known = self.lags, len(self.lags.y), len(y_init)
         pad = max(0, lags.max_lag - known)
@@ -146,7 +146,7 @@ class Predictor:
         if self.disturbance_ratio is not None:
             window = signals[max(0, known - warm_up.window(lags)) : known]
             window[:, :m] = warm_up.smoothed(self.model, lags, window[:, m:], window[:, :m], self.disturbance_ratio)
-        acted = self.model._runtime.simulate(signals, lags.back, pad + known)
+        acted = self.model.runtime.simulate(signals, lags.back, pad + known)
         if self.model.guard is None:
             self._follow_true_flow(signals, pad + known)
         y = signals[pad:, :m].copy()
@@ -159,7 +159,7 @@ class Predictor:
         past = signals[first - lags.max_lag :]
         while True:
             with np.errstate(all="ignore"):
-                truth = model._quietly(lags.regressors(past[:, m:], past[:, :m]))[0]
+                truth = model.quietly(lags.regressors(past[:, m:], past[:, :m]))[0]
                 size = np.fmax.accumulate(np.abs(truth - model.offset)) + np.abs(model.offset)
                 wrong = np.flatnonzero(~(np.abs(truth - signals[first:, :m]) <= 1e-10 * size).all(axis=1))
             if not wrong.size:
@@ -168,7 +168,7 @@ class Predictor:
                 signals[first + wrong[0] :, :m] = np.nan
                 return
             model = replace(model, integrator=replace(model.integrator, order=16, steps=4 * model.integrator.steps))
-            model._runtime.simulate(signals, lags.back, first + wrong[0])
+            model.runtime.simulate(signals, lags.back, first + wrong[0])
 
     def _report_escape(self, y: Array, first: int, what: str) -> None:
         escaped = np.flatnonzero(~np.isfinite(y).all(axis=1))

@@ -45,7 +45,7 @@ def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Arr
     estimate, best, least = y, y, np.inf
     for _ in range(_ITERATIONS):
         x = lags.regressors(u, estimate)[:, None, :] + nudges
-        f = model._runtime.evaluate(x.reshape(-1, model.n_regressors))[0].reshape(len(time), -1, m)
+        f = model.runtime.evaluate(x.reshape(-1, model.n_regressors))[0].reshape(len(time), -1, m)
         misfit, defect = ((estimate - y) / scale).ravel(), ((estimate[first:] - f[:, 0]) / scale).ravel() / ratio
         cost = float(misfit @ misfit + defect @ defect)
         if not (np.isfinite(f).all() and np.isfinite(cost)) or abs(cost - least) <= 1e-8 * cost:

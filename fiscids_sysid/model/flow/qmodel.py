@@ -113,7 +113,7 @@ class QModel:
         return self.coefficients[:, self.terms.state, self.terms.monomial].T
 
     @cached_property
-    def _runtime(self) -> Runtime:
+    def runtime(self) -> Runtime:
         return Runtime(self)
 
     def __call__(self, X: Any) -> Array:
@@ -125,7 +125,7 @@ class QModel:
 
     def evaluate(self, X: Any) -> Array:
         """Return the outputs as (rows, m)."""
-        return self._outputs(self._rows(X))
+        return self._outputs(self.checked_rows(X))
 
     def flow(self, X: Any, tau: Any = None) -> Array:
         """Return y(τ; ξ) of the true flow, with no guard, as (times, rows), or (times, rows, m) for several outputs.
@@ -136,7 +136,7 @@ class QModel:
         if (times < 0).any():
             raise InputError("tau must not be negative: the flow starts at τ = 0.")
         order = np.argsort(times)
-        y = self.offset + self._states(self._rows(X), times[order])[np.argsort(order)] @ self.readout.T
+        y = self.offset + self.states(self.checked_rows(X), times[order])[np.argsort(order)] @ self.readout.T
         self._report_escape(~np.isfinite(y).all(axis=(0, 2)))
         return y[..., 0] if self.n_outputs == 1 else y
 
@@ -145,10 +145,11 @@ class QModel:
 
         The tolerance is relative to the largest |y − h(z0)|. Where none reaches it, the most accurate one is taken.
         """
-        x = self._rows(X)
-        return self._refined(x, replace(self, guard=None).evaluate(x), tolerance)
+        x = self.checked_rows(X)
+        return self.refined_against(x, replace(self, guard=None).evaluate(x), tolerance)
 
-    def _refined(self, x: Array, truth: Array, tolerance: float) -> "QModel":
+    def refined_against(self, x: Array, truth: Array, tolerance: float) -> "QModel":
+        """Return `refined`, where the true flow's outputs on `x` are at hand."""
         plain = replace(self, guard=None)
         size = np.abs(truth - self.offset - self.readout @ self.z0).max(axis=0)
         # An offset far larger than the variation rounds every result at its own size.
@@ -157,7 +158,7 @@ class QModel:
         ladder += [Integrator(16, 2**k) for k in range(5, MAX_STEPS.bit_length())]
         best, least = ladder[0], np.inf
         for integrator in sorted(ladder, key=lambda i: i.steps * i.order * (i.order + 8)):
-            error = np.max(np.abs(replace(plain, integrator=integrator)._runtime.evaluate(x)[0] - truth) / size)
+            error = np.max(np.abs(replace(plain, integrator=integrator).runtime.evaluate(x)[0] - truth) / size)
             if error < least / 2 or error <= tolerance:
                 best, least = integrator, error
             elif integrator.steps > 16 and least < 1e-11:
@@ -190,14 +191,16 @@ class QModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, atomically. `fiscids_sysid.load` reads it."""
-        document.write(path, {"model": self._document()})
+        document.write(path, {"model": self.section()})
 
-    def _document(self) -> dict[str, Any]:
+    def section(self) -> dict[str, Any]:
+        """Return the model's entries in a model file."""
         left, right, which = self.terms.pairs
         terms = np.column_stack([self.terms.state + 1, left[which], right[which]])
         return {"terms": terms, "rates": self.rates} | document.entries(self, "coefficients")
 
-    def _rows(self, X: Any) -> Array:
+    def checked_rows(self, X: Any) -> Array:
+        """Return a user's regressors as finite rows, matched by name where they have names."""
         x, n = floats(by_name(X, self.regressor_names, "X"), "X"), self.n_regressors
         if x.ndim < 2 and (n == 1 or x.size == n):
             x = x.reshape(-1, n)
@@ -206,17 +209,18 @@ class QModel:
         require_finite(x, "X")
         return x
 
-    def _states(self, x: Array, times: Array) -> Array:
+    def states(self, x: Array, times: Array) -> Array:
+        """Return z on the true flow as (times, rows, N), with NaN after an escape."""
         return true_flow(self.terms, self.rates, (x - self.centre) @ self.scaling.T, self.z0, times)
 
-    def _quietly(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def quietly(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the outputs, NaN where the flow escapes, and where the guard acted."""
         if self.guard is not None:
-            return self._runtime.evaluate(x)
-        return self.offset + self._states(x, np.ones(1))[0] @ self.readout.T, np.zeros(len(x), bool)
+            return self.runtime.evaluate(x)
+        return self.offset + self.states(x, np.ones(1))[0] @ self.readout.T, np.zeros(len(x), bool)
 
     def _outputs(self, x: Array) -> Array:
-        y, acted = self._quietly(x)
+        y, acted = self.quietly(x)
         self._report_escape(~np.isfinite(y).all(axis=1))
         warn_of_guard(acted)
         return y
