@@ -10,9 +10,8 @@ import numpy as np
 from fiscids_sysid.assess.evaluation import FREE_RUN, ONE_STEP, STATIC, Evaluation
 from fiscids_sysid.assess.scores import correlation_tests, score
 from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
-from fiscids_sysid.model import Predictor, QModel
-from fiscids_sysid.model.arrays import Array, by_name, is_integer, is_several, numbered
-from fiscids_sysid.model.dynamic.narx import _signal, stretches
+from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model.arrays import Array, by_name, checked_signal, is_integer, is_several, numbered, stretches
 
 __all__ = ["Evaluation", "evaluate", "evaluate_static"]
 
@@ -22,18 +21,18 @@ WARM_UP = 50
 _TEST_LAGS = 25
 
 
-def usual_warm_up(parts: Sequence[slice], max_lag: int) -> int:
-    """Return 50 rows, or a fifth of the typical stretch where that is less, and at least the longest lag."""
-    lengths = [part.stop - part.start for part in parts if part.stop - part.start > max_lag] or [0]
-    return max(1, max_lag, min(WARM_UP, int(np.median(lengths)) // 5))
+def usual_warm_up(parts: Sequence[slice], least: int) -> int:
+    """Return 50 rows, or a fifth of the typical stretch where that is less, and at least the model's least."""
+    lengths = [part.stop - part.start for part in parts if part.stop - part.start > least] or [0]
+    return max(1, least, min(WARM_UP, int(np.median(lengths)) // 5))
 
 
-def checked_warm_up(warm_up: int | None, parts: Sequence[slice], max_lag: int) -> int:
+def checked_warm_up(warm_up: int | None, parts: Sequence[slice], least: int) -> int:
     """Return the warm-up to use, which must cover the lags and leave a row to predict."""
-    rows = usual_warm_up(parts, max_lag) if warm_up is None else warm_up
-    if not is_integer(rows) or rows < max(1, max_lag):
+    rows = usual_warm_up(parts, least) if warm_up is None else warm_up
+    if not is_integer(rows) or rows < max(1, least):
         raise InputError(
-            f"the warm-up must be a whole number of at least {max(1, max_lag)}, to cover the model's lags, and is "
+            f"the warm-up must be a whole number of at least {max(1, least)}, to cover the model's lags, and is "
             f"{rows!r}."
         )
     if (longest := max((part.stop - part.start for part in parts), default=0)) <= rows:
@@ -45,7 +44,7 @@ def checked_warm_up(warm_up: int | None, parts: Sequence[slice], max_lag: int) -
 
 
 def evaluate(estimator: Any, u: Any, y: Any, warm_up: int | None = None, level: float = 0.95) -> Evaluation:
-    """Return a fitted `QNARX`'s one-step and free-run scores on a record, beside its linear baseline's.
+    """Return a dynamic model's one-step and free-run scores on a record, beside its linear baseline's.
 
     `u` and `y` are as in `fit`. Each unbroken stretch is simulated from its first `warm_up` rows (by default 50, or a
     fifth of a short stretch), and both tasks are scored on the rows after those. `level` is that of the prediction
@@ -53,32 +52,35 @@ def evaluate(estimator: Any, u: Any, y: Any, warm_up: int | None = None, level: 
     """
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, and is {level!r}.")
-    predictor: Predictor = estimator.predictor_
+    predictor: DynamicModel = getattr(estimator, "predictor_", estimator)
     u, y = _joined(predictor, u, y)
-    warm_up = checked_warm_up(warm_up, stretches(u, y), predictor.lags.max_lag)
+    warm_up = checked_warm_up(warm_up, stretches(u, y), predictor.least_warm_up)
     parts = [part for part in stretches(u, y) if part.stop - part.start > warm_up]
     tails = [slice(part.start + warm_up, part.stop) for part in parts]
     scored = np.zeros(len(y), bool)
     for tail in tails:
         scored[tail] = True
 
-    def run(some: Predictor, task: str, whose: str) -> Array:
+    def run(some: DynamicModel, task: str, whose: str) -> Array:
         def one(part: slice) -> Array:
             return some.predict(u[part], y[part]) if task == ONE_STEP else some.simulate(u[part], y[part][:warm_up])
 
         return np.where(scored[:, None], _by_stretch(one, parts, y.shape, f"{whose} {task} prediction"), np.nan)
 
-    linear = getattr(getattr(estimator, "baseline_", None), "predictor_", None)
+    linear = predictor.linear()
     scores, tests = {}, []
     for task, horizon in [(ONE_STEP, 1), (FREE_RUN, np.inf)]:
         predicted = run(predictor, task, "the model's")
-        width = None if predictor.bands is None else predictor.bands.width(level, horizon)
+        known = None if horizon == 1 else warm_up
+        widths: list[Any] = [predictor.half_widths(u[part], y[part][:known], horizon, level) for part in parts]
+        width = np.full(y.shape, np.nan)
+        width[np.r_[tuple(parts)]] = np.nan if widths[0] is None else np.vstack(widths)
         baseline = None if linear is None else score(y, run(linear, task, "the linear model's"), scored)
-        interval = None if width is None else (predicted - width, predicted + width)
+        interval = None if widths[0] is None else (predicted - width, predicted + width)
         scores[task] = score(y, predicted, scored, interval, baseline)
         residuals = dict(zip(predictor.output_names, (y - predicted).T, strict=True))
         inputs = dict(zip(predictor.input_names, u.T, strict=True))
-        tests += correlation_tests(task, residuals, inputs, tails, max(_TEST_LAGS, 2 * predictor.lags.max_lag), level)
+        tests += correlation_tests(task, residuals, inputs, tails, max(_TEST_LAGS, 2 * predictor.least_warm_up), level)
     names = predictor.input_names, predictor.output_names
     return Evaluation(u, y, scored, scores, *names, tuple(tests), warm_up, level, predictor.sample_time)
 
@@ -89,8 +91,8 @@ def evaluate_static(estimator: Any, X: Any, y: Any, baseline: Callable[[Array], 
     Rows with a missing value are not scored.
     """
     model: QModel = getattr(estimator, "model_", estimator)
-    x = _signal(by_name(X, model.regressor_names, "X"), "X", model.n_regressors).copy()
-    y = _signal(by_name(y, model.output_names, "y"), "y", model.n_outputs).copy()
+    x = checked_signal(by_name(X, model.regressor_names, "X"), "X", model.n_regressors).copy()
+    y = checked_signal(by_name(y, model.output_names, "y"), "y", model.n_outputs).copy()
     if len(x) != len(y):
         raise InputError(f"X has {len(x)} rows and y has {len(y)}. Give both for the same rows.")
     scored = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
@@ -107,7 +109,7 @@ def evaluate_static(estimator: Any, X: Any, y: Any, baseline: Callable[[Array], 
     return Evaluation(x, y, scored, {STATIC: scores}, *names)
 
 
-def _joined(predictor: Predictor, u: Any, y: Any) -> tuple[Array, Array]:
+def _joined(predictor: DynamicModel, u: Any, y: Any) -> tuple[Array, Array]:
     """Return the experiments as one record, with a gap between each and the next."""
     several = is_several(y)
     outputs = list(y) if several else [y]
@@ -116,8 +118,8 @@ def _joined(predictor: Predictor, u: Any, y: Any) -> tuple[Array, Array]:
         raise InputError(f"u holds {len(inputs)} experiments and y holds {len(outputs)}. Give both for each.")
     blocks = []
     for one_u, one_y in zip(inputs, outputs, strict=True):
-        one_y = _signal(by_name(one_y, predictor.output_names, "y"), "y", len(predictor.output_names))
-        one_u = _signal(by_name(one_u, predictor.input_names, "u"), "u", len(predictor.input_names), len(one_y))
+        one_y = checked_signal(by_name(one_y, predictor.output_names, "y"), "y", len(predictor.output_names))
+        one_u = checked_signal(by_name(one_u, predictor.input_names, "u"), "u", len(predictor.input_names), len(one_y))
         if len(one_u) != len(one_y):
             raise InputError(f"u has {len(one_u)} rows and y has {len(one_y)}. Give both for the same rows.")
         blocks += [np.hstack([one_u, one_y]), np.full((1, one_u.shape[1] + one_y.shape[1]), np.nan)]

@@ -18,9 +18,8 @@ from fiscids_sysid.data import Record, csv_text, load_table, read_record, write_
 from fiscids_sysid.data.choosing import choose_columns, matches
 from fiscids_sysid.data.table import counted, listed
 from fiscids_sysid.errors import EscapeError, InputError
-from fiscids_sysid.model import Predictor, QModel
-from fiscids_sysid.model.arrays import Array, numbered
-from fiscids_sysid.model.dynamic.narx import stretches
+from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model.arrays import Array, numbered, stretches
 from fiscids_sysid.model.reading import read_model
 
 
@@ -28,7 +27,7 @@ from fiscids_sysid.model.reading import read_model
 class Job:
     """A model, and a record with its inputs. The record has its outputs too, or none."""
 
-    model: Predictor | QModel
+    model: DynamicModel | QModel
     record: Record
     output_names: tuple[str, ...]
 
@@ -59,7 +58,7 @@ def read_job(
 ) -> Job:
     """Read the model, and the columns that it needs."""
     model = read_model(model_file)
-    if isinstance(model, Predictor):
+    if isinstance(model, DynamicModel):
         input_names, output_names = model.input_names, model.output_names
     else:
         input_names = model.regressor_names or numbered("x", model.n_regressors)
@@ -87,7 +86,7 @@ def read_job(
     record = read_record(table, *chosen, rows=rows, options=options)
     for sentence in record.notes:
         note(sentence)
-    if isinstance(model, Predictor):
+    if isinstance(model, DynamicModel):
         check_sample_time(record, model.sample_time, "the model")
     return Job(model, record, record.output_names or output_names)
 
@@ -102,12 +101,12 @@ def _placed(record: Record, rows: Sequence[int] | NDArray[np.intp]) -> Iterator[
         raise EscapeError(f"{error}{where}", error.row) from None
 
 
-def _half_width(model: Predictor | QModel, level: float | None, horizon: float) -> Array | None:
+def _half_width(model: DynamicModel | QModel, u: Array, y: Array, horizon: float, level: float | None) -> Array | None:
     if level is None:
         return None
-    if isinstance(model, QModel) or model.bands is None:
+    if isinstance(model, QModel) or (found := model.half_widths(u, y, horizon, level)) is None:
         raise InputError("this model keeps no record of its errors, so it has no intervals. Leave out --interval.")
-    return model.bands.width(level, horizon)
+    return found
 
 
 def _require_outputs(job: Job, remedy: str) -> None:
@@ -127,14 +126,14 @@ def predict(job: Job, horizon: int, level: float | None) -> Run:
         values, own = np.full(job.measured.shape, np.nan), np.isfinite(record.u).all(axis=1)
         with _placed(record, np.flatnonzero(own)):
             values[own] = model.evaluate(record.u[own])
-        return Run("predicted", values, own, _half_width(model, level, 1))
+        return Run("predicted", values, own, _half_width(model, record.u, values, 1, level))
     _require_outputs(job, "run from the inputs alone with `fiscids simulate --start-at`")
     with _placed(record, range(len(record))):
         values = model.predict(record.u, record.y, horizon)
     own = np.zeros(len(record), bool)
     for part in record.stretches():
-        own[part.start + model.lags.max_lag : part.stop] = True
-    return Run("predicted", values, own, _half_width(model, level, horizon))
+        own[part.start + model.least_warm_up : part.stop] = True
+    return Run("predicted", values, own, _half_width(model, record.u, record.y, horizon, level))
 
 
 def simulate(job: Job, warm_up: int | None, start_at: str | None, level: float | None) -> Run:
@@ -142,33 +141,39 @@ def simulate(job: Job, warm_up: int | None, start_at: str | None, level: float |
     model, record = job.model, job.record
     if isinstance(model, QModel):
         raise InputError("this model is static, so there is nothing to simulate. Use `fiscids predict`.")
-    half_width = _half_width(model, level, np.inf)
     parts = stretches(record.u, np.where(record.rows < 0, np.nan, 0.0)[:, None])
     values, own = job.measured.copy(), np.zeros(len(record), bool)
+    half_width = None if level is None else np.zeros(values.shape)
+
+    def run(u: Array, y_init: Array, first: int, end: int) -> None:
+        """Fill the rows from `first` to `end`, which are the last of `u`."""
+        with _placed(record, range(end - len(u), end)):
+            values[first:end] = model.simulate(u, y_init)[first - end :]
+        own[end - len(u) + len(y_init) : end] = True
+        if half_width is not None and (found := _half_width(model, u, y_init, np.inf, level)) is not None:
+            half_width[first:end] = found[first - end :]
+
     if start_at is not None:
         if len(parts) != 1:
             raise InputError(
                 f"--start-at starts one run, and {record.source} has gaps. Choose one stretch with --rows."
             )
-        (part,), rest = parts, np.tile(_outputs_at_rest(start_at, job), (max(1, model.lags.max_lag), 1))
+        (part,), rest = parts, np.tile(_outputs_at_rest(start_at, job), (max(1, model.least_warm_up), 1))
         u = np.vstack([np.tile(record.u[part.start], (len(rest), 1)), record.u[part]])
-        with _placed(record, range(part.start - len(rest), part.stop)):
-            values[part], own[part] = model.simulate(u, rest)[len(rest) :], True
+        run(u, rest, part.start, part.stop)
         return Run("simulated", values, own, half_width)
 
     _require_outputs(job, "start from rest with --start-at")
-    warm_up = checked_warm_up(warm_up, parts, model.lags.max_lag)
+    warm_up = checked_warm_up(warm_up, parts, model.least_warm_up)
     for part in parts:
         measured = stretches(record.u[part], record.y[part])
-        start = next((some for some in measured if some.stop - some.start >= model.lags.max_lag), None)
+        start = next((some for some in measured if some.stop - some.start >= model.least_warm_up), None)
         if start is not None:
             first, known = part.start + start.start, min(warm_up, start.stop - start.start)
-            with _placed(record, range(first, part.stop)):
-                values[first : part.stop] = model.simulate(record.u[first : part.stop], record.y[first : first + known])
-            own[first + known : part.stop] = True
+            run(record.u[first : part.stop], record.y[first : first + known], first, part.stop)
     if not own.any():
         raise InputError(
-            f"a run starts from {counted(max(1, model.lags.max_lag), 'row')} or more of measured outputs without a "
+            f"a run starts from {counted(max(1, model.least_warm_up), 'row')} or more of measured outputs without a "
             f"gap, and {record.source} has none before its end. Add them, or start from rest with --start-at."
         )
     return Run("simulated", values, own, half_width)
@@ -192,7 +197,7 @@ def deliver(job: Job, run: Run, save: str | None, as_json: bool) -> None:
             columns[name] = measured[:, k]
         columns[f"{name}_{run.verb}"] = run.values[:, k]
         if run.half_width is not None:
-            width = np.where(run.own, run.half_width[k], 0.0)
+            width = np.where(run.own, run.half_width[:, k], 0.0)
             columns |= {f"{name}_low": run.values[:, k] - width, f"{name}_high": run.values[:, k] + width}
     frame = job.record.tabulate(columns)
 

@@ -69,7 +69,8 @@ def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: D
     if delivery.report:
         from fiscids_sysid.report import Background, write_report
 
-        background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.kept.model_)
+        final = getattr(outcome.kept, "predictor_", None) or outcome.kept.model_
+        background = Background(rows, remarks(), delivery.command, split.records[0].units, final)
         try:
             write_report(delivery.report, outcome.scored, evaluations, background)
         except InputError as error:
@@ -139,7 +140,7 @@ def _save(estimator: Any, path: str | None) -> InputError | None:
     """Save the model, or return why that failed after trying the folder for temporary files."""
     if path is None:
         return None
-    model = getattr(estimator, "predictor_", estimator.model_)
+    model = getattr(estimator, "predictor_", None) or estimator.model_
     try:
         model.save(path)
     except InputError as error:
@@ -167,13 +168,13 @@ def _evaluate(estimator: Any, split: Split, warm_up: int | None) -> dict[str, Ev
         linear = _least_squares(*(np.asarray(signal) for signal in _signals(split.training, split)))
         return {title: evaluate_static(estimator, *_signals(parts, split), linear) for title, parts in groups.items()}
 
-    max_lag = estimator.lags_.max_lag
-    if warm_up is not None and warm_up < max_lag:
-        note(f"The model looks {max_lag} rows back, so the warm-up is {max_lag} rows, not {warm_up}.")
-        warm_up = max_lag
+    least = estimator.predictor_.least_warm_up
+    if warm_up is not None and warm_up < least:
+        note(f"The model looks {least} rows back, so the warm-up is {least} rows, not {warm_up}.")
+        warm_up = least
     if split.held_out:
         # The warm-up is taken from the rows before, so that every held-out row is scored.
-        warm_up = warm_up or usual_warm_up([part for record in split.records for part in record.stretches()], max_lag)
+        warm_up = warm_up or usual_warm_up([part for record in split.records for part in record.stretches()], least)
         longer = [Part(p.record, np.arange(max(0, p.at[0] - warm_up), len(p.record))) for p in split.held_out]
         groups = dict.fromkeys(groups, longer)
     return {title: evaluate(estimator, *_signals(parts, split), warm_up) for title, parts in groups.items()}
@@ -205,10 +206,13 @@ def _provenance(split: Split, outcome: _Outcome) -> list[tuple[str, str]]:
 
 def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation]) -> dict[str, Any]:
     first, result = split.records[0], outcome.scored.result_
-    model = {"n_states": outcome.kept.model_.n_states, "inputs": first.input_names, "outputs": first.output_names}
+    model: dict[str, Any] = {"inputs": first.input_names, "outputs": first.output_names}
+    if flow := getattr(outcome.kept, "model_", None):
+        model["n_states"] = flow.n_states
+    if lags := getattr(outcome.kept, "lags_", None):
+        model |= {"y_lags": lags.y, "u_lags": lags.u}
     if not split.static:
-        lags = outcome.kept.lags_
-        model |= {"y_lags": lags.y, "u_lags": lags.u, "sample_time": outcome.kept.predictor_.sample_time}
+        model["sample_time"] = outcome.kept.predictor_.sample_time
     candidates = getattr(outcome.scored, "candidates_", None)
     return {
         **model,

@@ -7,12 +7,13 @@ from fiscids_sysid.control.laws.feedback import feedback_law
 from fiscids_sysid.control.laws.law import FeedbackLaw
 from fiscids_sysid.control.laws.lyapunov import lyapunov
 from fiscids_sysid.control.laws.regions import Region
+from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.mpc.closed_loop import ClosedLoop, closed_loop
 from fiscids_sysid.control.mpc.controller import Plan
 from fiscids_sysid.control.mpc.mpc import MPC
 from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Cost, Limits
-from fiscids_sysid.control.system import StateSpace, state_space
+from fiscids_sysid.model.dynamic.system import StateSpace
 
 __all__ = [
     "MPC",

@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from fiscids_sysid.control.calls import Call
-from fiscids_sysid.control.system import StateSpace, half_width, layout, symbol
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.dynamic.system import StateSpace, half_width, layout, magnitude, symbol
 
 
 class Scale:
@@ -42,8 +42,8 @@ class Stage:
         y_nominal = Call(system.step)(system.x_nominal, system.u_nominal)[1]
         if not np.isfinite(y_nominal).all():
             raise InputError("the model has no value at its nominal point. Give x_nominal and u_nominal that it has.")
-        self.u = Scale(system.u_nominal, half_width(system.input_range, _magnitude(system.u_nominal)))
-        self.y = Scale(y_nominal, half_width(system.output_range, _magnitude(y_nominal)))
+        self.u = Scale(system.u_nominal, half_width(system.input_range, magnitude(system.u_nominal)))
+        self.y = Scale(y_nominal, half_width(system.output_range, magnitude(y_nominal)))
 
         held = [] if system.lags is None else layout(system.lags)
         needs_outputs = system.feedthrough and not held
@@ -55,7 +55,7 @@ class Stage:
         self.names = (*system.state_names, *(f"{signals[channel]}[t-1]" for channel, _ in self.added))
         self.x = Scale(
             self.filled(system.x_nominal, self.u.centre, self.y.centre),
-            self.filled(_magnitude(system.x_nominal), self.u.size, self.y.size),
+            self.filled(system.x_scale, self.u.size, self.y.size),
         )
 
         x, u = symbol(system.step, "x", len(self.entries)), symbol(system.step, "u", inputs)
@@ -95,7 +95,3 @@ class Stage:
         """The directions in which a disturbance moves the state: for a predictor, onto its newest outputs."""
         n = len(self.entries)
         return np.linalg.pinv(Call(self.sensed)(np.zeros(n))[1].reshape(-1, n)).astype(float)
-
-
-def _magnitude(values: Array) -> Array:
-    return np.where(values == 0, 1.0, np.abs(values))

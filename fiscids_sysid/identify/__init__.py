@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fiscids_sysid.identify.narx.estimator import QNARX, load
+    from fiscids_sysid.identify.loading import load
+    from fiscids_sysid.identify.narx.estimator import QNARX
     from fiscids_sysid.identify.options import Constraints
     from fiscids_sysid.identify.static.estimator import QRegressor
 
@@ -17,7 +18,7 @@ _HOMES = {
     "Constraints": "options",
     "QNARX": "narx.estimator",
     "QRegressor": "static.estimator",
-    "load": "narx.estimator",
+    "load": "loading",
 }
 
 

@@ -34,7 +34,7 @@ class Displayed:
         return plot_fit(self.result_, ax)  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str | None:
-        return summary_html(self) if hasattr(self, "model_") else None
+        return summary_html(self) if hasattr(self, "result_") else None
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()

@@ -11,8 +11,7 @@ import numpy as np
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import Mask, QModel
-from fiscids_sysid.model.arrays import MAX_STATES, Array, floats, is_integer
-from fiscids_sysid.model.dynamic.narx import checked_positive
+from fiscids_sysid.model.arrays import MAX_STATES, Array, checked_positive, floats, is_integer
 from fiscids_sysid.model.flow.structures import STRUCTURES
 from fiscids_sysid.shooting.settings import Objective, Settings
 

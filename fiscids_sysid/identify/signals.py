@@ -11,9 +11,8 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs
 from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import Options
-from fiscids_sysid.model import Lags, Predictor
-from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered
-from fiscids_sysid.model.dynamic.narx import stretches
+from fiscids_sysid.model import DynamicModel, Lags
+from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered, stretches
 
 _LEAST_ROWS = 16
 
@@ -104,7 +103,7 @@ class Training:
         return Records(u, y, weights, tuple(zip([0, *ends], ends, strict=False)), options, means)
 
 
-def training(u: Any, y: Any, sample_weight: Any, like: Predictor | None = None) -> Training:
+def training(u: Any, y: Any, sample_weight: Any, like: DynamicModel | None = None) -> Training:
     """Return the records to fit. Later experiments' columns are matched by name to the first's, or to `like`'s."""
     u, y, sample_time = unpacked(u, y)
     pairs = _experiments(u, y)
@@ -137,7 +136,7 @@ def require_rows(records: Records, lags: Lags) -> None:
         )
 
 
-def for_each(u: Any, y: Any, predictor: Predictor, work: Callable[[Array, Array], Array], simulating: bool) -> Any:
+def for_each(u: Any, y: Any, predictor: DynamicModel, work: Callable[[Array, Array], Array], simulating: bool) -> Any:
     """Apply `work` to each experiment's arrays, and return the results in the form that the arguments had."""
     if simulating and y is None:
         raise InputError("y_init is missing. Pass the first measured outputs, such as y[:50].")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fiscids_sysid.assess.tables import html_table, text_table
-from fiscids_sysid.model import Lags, QModel
+from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import numbered
 
 _BACKENDS = {"compiled": "the compiled path", "numpy": "the NumPy path (not compiled)"}
@@ -17,28 +17,25 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _signals(estimator: Any) -> str:
-    model: QModel = estimator.model_
     if predictor := getattr(estimator, "predictor_", None):
         inputs, outputs = predictor.input_names or ["no input"], predictor.output_names
         every = f", every {predictor.sample_time:.6g} s" if predictor.sample_time else ""
         return f"{_listed(inputs)} → {_listed(outputs)}{every}"
+    model: QModel = estimator.model_
     inputs = model.regressor_names or numbered("x", model.n_regressors)
     return f"{_listed(inputs)} → {_listed(model.output_names or numbered('y', model.n_outputs))}"
 
 
 def facts(estimator: Any) -> list[tuple[str, str]]:
     """Return what there is to say of a fitted or loaded estimator, as labels and their text."""
-    model: QModel = estimator.model_
-    result = getattr(estimator, "result_", None)
-    structure, ridge = getattr(estimator, "structure_", None), getattr(result, "ridge", 0.0)
-    kind = [f"Q_{model.n_states}", *([structure] if isinstance(structure, str) else [])]
-    count = int(np.count_nonzero(model.coefficients))
-    kind.append(f"{count:,} coefficient{'s' * (count != 1)} in F")
-    if ridge:
-        kind.append(f"ridge {ridge:.2g}")
-    rows = [("Signals", _signals(estimator)), ("Model", ", ".join([*kind, "guarded" if model.guard else "no guard"]))]
-    if isinstance(lags := getattr(estimator, "lags_", None), Lags):
-        rows.append(("Lags", str(lags)))
+    result, rows = getattr(estimator, "result_", None), [("Signals", _signals(estimator))]
+    if model := getattr(estimator, "model_", None):
+        count, ridge = int(np.count_nonzero(model.coefficients)), getattr(result, "ridge", 0.0)
+        words = [f"Q_{model.n_states}", getattr(estimator, "structure_", None)]
+        words += [f"{count:,} coefficient{'s' * (count != 1)} in F", ridge and f"ridge {ridge:.2g}"]
+        rows.append(("Model", ", ".join([*filter(None, words), "guarded" if model.guard else "no guard"])))
+    if predictor := getattr(estimator, "predictor_", None):
+        rows += predictor.describe()
     if (candidates := getattr(estimator, "candidates_", None)) is not None and len(candidates.table) > 1:
         rows.append(("Search", f"{len(candidates.table)} candidates tried"))
     if result is not None:

@@ -105,3 +105,32 @@ def set_fields(instance: object, **fields: object) -> None:
     """Store checked values on a frozen dataclass."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
+
+
+def stretches(u: Array, y: Array) -> list[slice]:
+    """Return the unbroken runs of rows in which nothing is missing."""
+    whole = ~(np.isnan(u).any(axis=1) | np.isnan(y).any(axis=1))
+    edges = np.flatnonzero(np.diff(whole, prepend=False, append=False))
+    return [slice(int(first), int(end)) for first, end in edges.reshape(-1, 2)]
+
+
+def checked_positive(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if not (isinstance(value, float | np.floating) or is_integer(value)) or not 0 < value < 1e300:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def checked_signal(values: Any, name: str, channels: int, rows: int | None = None) -> Array:
+    if values is None and channels == 0 and rows is not None:
+        return np.empty((rows, 0))
+    if values is None:
+        raise InputError(f"{name} is missing. Pass an array with {channels} column(s).")
+    signal = floats(values, name)
+    signal = signal.reshape(-1, 1) if signal.ndim < 2 else signal
+    if signal.ndim != 2 or signal.shape[1] != channels:
+        raise InputError(f"{name} must have a row a sample and {channels} column(s), and has the shape {signal.shape}.")
+    if np.isinf(signal).any():
+        require_finite(np.nan_to_num(signal, posinf=np.inf, neginf=-np.inf), name, "Write NaN for a missing value.")
+    return signal

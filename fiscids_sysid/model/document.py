@@ -12,7 +12,7 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 
 FORMAT = "fiscids-sysid model"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 100_000_000
 
 
@@ -22,6 +22,8 @@ def entries(value: Any, *without: str) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if own := getattr(value, "sections", None) or getattr(value, "section", None):
+        return own()
     if is_dataclass(value):
         return entries(value)
     if isinstance(value, np.ndarray | np.generic):
@@ -29,9 +31,9 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} has no place in a model file")
 
 
-def write(path: str | os.PathLike[str], sections: dict[str, dict[str, Any]]) -> None:
+def write(path: str | os.PathLike[str], sections: dict[str, dict[str, Any]], version: int = 1) -> None:
     """Write the sections with one entry a line, which keeps the file readable and its diffs small."""
-    parts = [f' "format": "{FORMAT}"', f' "version": {VERSION}']
+    parts = [f' "format": "{FORMAT}"', f' "version": {version}']
     for name, section in sections.items():
         lines = [f'  "{key}": {json.dumps(value, default=_plain, allow_nan=False)}' for key, value in section.items()]
         parts.append(f' "{name}": {{\n' + ",\n".join(lines) + "\n }")

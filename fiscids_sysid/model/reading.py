@@ -1,6 +1,7 @@
-"""Turn a model file into a checked `QModel` or `Predictor`."""
+"""Turn a model file into a checked `QModel` or `DynamicModel`."""
 
 import os
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -12,20 +13,30 @@ from fiscids_sysid.model.arrays import check_size, frozen
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.dynamic.lags import Lags
 from fiscids_sysid.model.dynamic.narx import Predictor
+from fiscids_sysid.model.dynamic.protocol import DynamicModel
 from fiscids_sysid.model.flow.guard import Guard
 from fiscids_sysid.model.flow.qmodel import QModel
 from fiscids_sysid.model.flow.taylor import Integrator, monomial_index
 
 
-def read_model(path: str | os.PathLike[str]) -> QModel | Predictor:
-    """Return what `QModel.save` or `Predictor.save` wrote."""
-    content = document.read(path)
+def read_model(path: str | os.PathLike[str]) -> QModel | DynamicModel:
+    """Return what `QModel.save` or `DynamicModel.save` wrote."""
+    sections = {key: value for key, value in document.read(path).items() if key not in ("format", "version")}
     try:
-        _section(content, "the file", {"format", "version", "model"} | ({"predictor"} & set(content)))
-        model = _model(content["model"])
-        return _predictor(content["predictor"], model) if "predictor" in content else model
+        return (
+            _dynamic(sections)
+            if set(sections) & set(KINDS)
+            else _model(_section(sections, "the file", {"model"})["model"])
+        )
     except InputError as error:
         raise InputError(f"{path} is damaged: {error} Restore it, or fit again.") from None
+
+
+def _dynamic(sections: Any) -> DynamicModel:
+    for kind, read in KINDS.items():
+        if isinstance(sections, dict) and kind in sections:
+            return read(sections)
+    raise InputError(f"a dynamic model needs one of the sections {', '.join(KINDS)}.")
 
 
 def _section(content: Any, name: str, keys: set[str]) -> dict[str, Any]:
@@ -63,11 +74,16 @@ def _model(content: Any) -> QModel:
     return QModel(coefficients, **entries)
 
 
-def _predictor(content: Any, model: QModel) -> Predictor:
-    entries = _section(content, "the predictor", _names(Predictor) - {"model"})
+def _predictor(sections: dict[str, Any]) -> Predictor:
+    model = _model(_section(sections, "the file", {"predictor", "model"})["model"])
+    entries = _section(sections["predictor"], "the predictor", _names(Predictor) - {"model"})
     entries["lags"] = _value(Lags, entries["lags"], "the lags")
     if entries["bands"] is not None:
         entries["bands"] = _value(ErrorBands, entries["bands"], "the bands")
     if entries["baseline"] is not None:
         entries["baseline"] = _model(entries["baseline"])
     return Predictor(model, **entries)
+
+
+#: The reader of each kind of dynamic model. It is given what that model's `sections` returned.
+KINDS: dict[str, Callable[[dict[str, Any]], DynamicModel]] = {Predictor.kind: _predictor}

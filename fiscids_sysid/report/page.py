@@ -16,9 +16,8 @@ from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 from fiscids_sysid.identify.summary import facts
-from fiscids_sysid.model import QModel
-from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.dynamic.narx import stretches
+from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model.arrays import numbered, stretches
 from fiscids_sysid.report import equations, figures
 
 # Together with the points in a curve and the numbers in the equations, these keep any page under 3 MB.
@@ -43,7 +42,7 @@ class Background:
     #: The signals' units, by name.
     units: Mapping[str, str] = field(default_factory=dict)
     #: The model whose equations are shown, where it was refitted after it was scored.
-    final_model: QModel | None = None
+    final_model: QModel | DynamicModel | None = None
 
 
 def write_report(
@@ -66,7 +65,7 @@ def write_report(
 
 def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Background) -> dict[str, Any]:
     first = next(iter(evaluations.values()))
-    model = background.final_model or estimator.model_
+    scored = getattr(estimator, "predictor_", None) or estimator.model_
     names = [
         f"{name} ({unit})" if (unit := background.units.get(name)) and unit not in name[-len(unit) - 1 :] else name
         for name in first.output_names
@@ -90,12 +89,9 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "level": f"{100 * first.level:g}%",
         "residuals": _residuals(first, plotted),
         "candidates": _candidates(candidates) if searched else None,
-        "flow": figures.flows(model, _some_regressors(estimator, first), names[:4]),
-        "model": model,
-        "refitted": model is not estimator.model_,
-        "regressors": _regressors(estimator, model, first),
-        "outputs": [(equations.symbol("ŷ", k), name) for k, name in enumerate(names)],
-        "groups": equations.groups(model),
+        "several_outputs": len(names) > 1,
+        "refitted": background.final_model not in (None, scored, getattr(estimator, "model_", None)),
+        **_flow(scored, background.final_model or scored, first, dict(zip(first.output_names, names, strict=True))),
         "digits": equations.DIGITS,
         "command": background.command,
         "version": version("fiscids-sysid"),
@@ -142,21 +138,32 @@ def _residuals(evaluation: Evaluation, names: list[str]) -> list[dict[str, Any]]
     return found
 
 
-def _some_regressors(estimator: Any, evaluation: Evaluation) -> Array:
-    """Return the regressors of rows that are spread evenly over the first output's range."""
+def _flow(scored: Any, final: Any, evaluation: Evaluation, labels: dict[str, str]) -> dict[str, Any]:
+    """Return the flow and the equations of the final model, on rows spread evenly over the first output's range."""
     u, y = evaluation.inputs, evaluation.measured
     if STATIC in evaluation.scores:
-        x, level = u[evaluation.scored], y[evaluation.scored, 0]
+        model, x, level = final, u[evaluation.scored], y[evaluation.scored, 0]
+        inputs, outputs = evaluation.input_names, evaluation.output_names
     else:
         longest = max(stretches(u, y), key=lambda part: part.stop - part.start)
         rows = slice(longest.start, min(longest.stop, longest.start + 20_000))
-        x, level = estimator.lags_.regressors(u[rows], y[rows]), y[rows, 0][estimator.lags_.max_lag :]
-    return x[np.unique([np.abs(level - target).argmin() for target in np.linspace(level.min(), level.max(), _FLOWS)])]
+        if (found := (scored if isinstance(final, QModel) else final).flow(u[rows], y[rows])) is None:
+            return {"model": None}
+        model, x, level = final if isinstance(final, QModel) else found[0], found[1], y[rows, 0][-len(found[1]) :]
+        inputs = found[0].regressor_names or numbered("x", model.n_regressors)
+        outputs = found[0].output_names or numbered("y", model.n_outputs)
+    x = x[np.unique([np.abs(level - target).argmin() for target in np.linspace(level.min(), level.max(), _FLOWS)])]
+    names = [labels.get(name, name) for name in outputs]
+    return {
+        "model": model,
+        "flow": figures.flows(model, x, names[:4]),
+        "regressors": _regressors(model, inputs),
+        "outputs": [(equations.symbol("ŷ", k), name) for k, name in enumerate(names)],
+        "groups": equations.groups(model),
+    }
 
 
-def _regressors(estimator: Any, model: QModel, evaluation: Evaluation) -> list[list[str]]:
-    static = STATIC in evaluation.scores
-    names = evaluation.input_names if static else estimator.lags_.names(evaluation.input_names, evaluation.output_names)
+def _regressors(model: QModel, names: Sequence[str]) -> list[list[str]]:
     rows = [[equations.symbol("δ", k), name, equations.decimal(model.centre[k])] for k, name in enumerate(names)]
     if model.fitted_range is None:
         return [["", "regressor", "centre"], *rows]

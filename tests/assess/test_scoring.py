@@ -34,8 +34,8 @@ def linear(*weights, **names):
 
 
 def arx(a=0.8, b=0.5, baseline=None, **fields):
-    predictor = Predictor(linear(a, b), Lags(y=((1,),), u=((1,),)), **fields)
-    return SimpleNamespace(predictor_=predictor, model_=predictor.model, lags_=predictor.lags, baseline_=baseline)
+    predictor = Predictor(linear(a, b), Lags(y=((1,),), u=((1,),)), baseline=baseline and baseline.model_, **fields)
+    return SimpleNamespace(predictor_=predictor, model_=predictor.model, lags_=predictor.lags)
 
 
 def record(rows=2000, seed=0):

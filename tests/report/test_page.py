@@ -12,7 +12,7 @@ from fiscids_sysid.assess.evaluation import Evaluation
 from fiscids_sysid.assess.scores import correlation_tests, score
 from fiscids_sysid.assess.scoring import evaluate, evaluate_static
 from fiscids_sysid.data.plants import PLANTS
-from fiscids_sysid.model import Lags, QModel
+from fiscids_sysid.model import Lags, Predictor, QModel
 from fiscids_sysid.report import Background, write_report
 from fiscids_sysid.report.equations import groups
 
@@ -113,7 +113,8 @@ def test_the_page_stays_under_three_megabytes_for_a_long_wide_noisy_record_and_a
     signals = dict(zip(outputs, y.T, strict=True)), dict(zip(inputs, u.T, strict=True))
     tests = [test for task in tasks for test in correlation_tests(task, *signals, [slice(0, 9000)], 2000, 0.95)]
     evaluation = Evaluation(u, y, scored, dict.fromkeys(tasks, scores), inputs, outputs, tuple(tests))
-    estimator = SimpleNamespace(model_=random_model(48, 12, m), lags_=Lags(((1, 2, 3, 4),) * m, ((1, 2, 3, 4),) * 4))
+    lags = Lags(((1, 2, 3, 4),) * m, ((1, 2, 3, 4),) * 4)
+    estimator = QNARX.holding(Predictor(random_model(48, 12, m), lags, inputs, outputs))
     write_report(tmp_path / "r.html", estimator, evaluation, Background(remarks=["x" * 10_000] * 1000))
     assert (tmp_path / "r.html").stat().st_size < 3_000_000
     assert "They are in the model file" in Page(tmp_path / "r.html").text

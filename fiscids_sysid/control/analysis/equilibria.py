@@ -8,12 +8,13 @@ import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from fiscids_sysid.control.arguments import finite, per_channel
 from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.stage import Stage
-from fiscids_sysid.control.system import StateSpace, state_space, symbol
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import finite, per_channel
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.dynamic.system import StateSpace, symbol
 
 logger = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from fiscids_sysid.control.arguments import identifiers
 from fiscids_sysid.control.laws.law import FeedbackLaw
-from fiscids_sysid.control.system import unwrapped
+from fiscids_sysid.control.models import unwrapped
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 from fiscids_sysid.model import Predictor, QModel
+from fiscids_sysid.model.arguments import identifiers
 from fiscids_sysid.model.arrays import Array, numbered
 from fiscids_sysid.model.flow.guard import SOFTNESS
 
@@ -67,6 +67,8 @@ def to_c(model: Any, name: str = "model") -> CCode:
     """
     name = identifiers([name], "model")[0]
     found = model if isinstance(model, FeedbackLaw) else unwrapped(model)
+    if not isinstance(found, QModel | Predictor | FeedbackLaw):
+        raise InputError(f"a {type(found).__name__} has no C export. Export its step to CasADi.")
     core = found if isinstance(found, QModel) else found.model
     facts: dict[str, Any] = {"kind": "function", "what": "a function", "inputs": (), "sample_time": None}
     facts["outputs"] = identifiers(core.output_names or numbered("y", core.n_outputs), "y")

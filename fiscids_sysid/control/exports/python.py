@@ -5,23 +5,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from fiscids_sysid.control.arguments import identifiers
 from fiscids_sysid.control.calls import Call
-from fiscids_sysid.control.system import layout, state_space, unwrapped
+from fiscids_sysid.control.models import state_space, unwrapped
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model import Predictor
+from fiscids_sysid.model import Predictor, QModel
+from fiscids_sysid.model.arguments import identifiers
 from fiscids_sysid.model.arrays import Array, numbered
+from fiscids_sysid.model.dynamic.system import layout
 
 
 def to_casadi(model: Any, name: str = "predictor") -> ca.Function:
     """Return regressors → outputs as a twice differentiable SX function, with the scaling and any guard.
 
-    The step (x, u) → (x_next, y) is `state_space(model).step`.
+    The step (x, u) → (x_next, y) is `state_space(model).step`. A model that has no lags gives that.
     """
     found = unwrapped(model)
     # CasADi keeps these three words for itself.
     name = identifiers(["null", "jac", "hess", name], "f")[-1]
-    return (found.model if isinstance(found, Predictor) else found).to_casadi(name)
+    core = found.model if isinstance(found, Predictor) else found
+    return core.to_casadi(name) if isinstance(core, QModel) else state_space(core).step
 
 
 def to_python_control(model: Any, name: str | None = None) -> Any:

@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
 from fiscids_sysid.control.analysis.equilibria import equilibrium as find_equilibrium
-from fiscids_sysid.control.arguments import finite
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.laws.law import FeedbackLaw
 from fiscids_sysid.control.laws.training import whitening
-from fiscids_sysid.control.system import StateSpace, state_space, unwrapped
+from fiscids_sysid.control.models import state_space, unwrapped
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arguments import finite
 from fiscids_sysid.model.arrays import Array, floats, frozen, numbered
+from fiscids_sysid.model.dynamic.system import StateSpace
 
 Batch = Callable[[Array], Array]
 _BATCH = 256

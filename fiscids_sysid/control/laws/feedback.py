@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fiscids_sysid.control.analysis.equilibria import equilibrium
-from fiscids_sysid.control.arguments import whole
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.laws.law import FeedbackLaw
 from fiscids_sysid.control.laws.training import MAX_STATES, Flows, guarded, squares, whitening
@@ -15,6 +14,7 @@ from fiscids_sysid.control.mpc.mpc import MPC
 from fiscids_sysid.control.mpc.problem import Problem, Situation
 from fiscids_sysid.control.mpc.solvers import SOLVED, RealTimeIteration, Trajectory
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import whole
 from fiscids_sysid.model.arrays import Array, frozen
 
 logger = logging.getLogger(__name__)

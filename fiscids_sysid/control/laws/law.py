@@ -11,10 +11,10 @@ from fiscids_sysid.control.mpc.controller import Controller
 from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SOLVED
-from fiscids_sysid.control.system import symbol
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array, by_name, floats
+from fiscids_sysid.model.dynamic.system import symbol
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from fiscids_sysid.control.arguments import whole
 from fiscids_sysid.control.laws.autonomous import Batch, Loop
 from fiscids_sysid.control.laws.counterexamples import hunt, margins
 from fiscids_sysid.control.laws.regions import Region
 from fiscids_sysid.control.laws.training import MAX_STATES, Flows, Objective, guarded, squares
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import whole
 from fiscids_sysid.model.arrays import Array
 
 logger = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fiscids_sysid.control.arguments import whole
 from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import QModel
+from fiscids_sysid.model.arguments import whole
 from fiscids_sysid.model.arrays import Array, by_name, floats, numbered
 
 

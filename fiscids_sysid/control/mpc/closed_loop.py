@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from fiscids_sysid.control.arguments import finite, whole
 from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.mpc.controller import Controller
 from fiscids_sysid.control.mpc.problem import Bounds, Problem
 from fiscids_sysid.control.mpc.solvers import SOLVED
-from fiscids_sysid.control.system import StateSpace, state_space
 from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.model.arguments import finite, whole
 from fiscids_sysid.model.arrays import Array, floats
+from fiscids_sysid.model.dynamic.system import StateSpace
 
 MAX_STEPS = 10_000_000
 PlantFunction = Callable[[Array, Array], Any]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from fiscids_sysid.control.analysis.equilibria import RestFinder
-from fiscids_sysid.control.arguments import finite, per_channel
 from fiscids_sysid.control.mpc.observer import Filter, Observer
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SOLVED
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import finite, per_channel
 from fiscids_sysid.model.arrays import Array
 
 logger = logging.getLogger(__name__)

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fiscids_sysid.control.arguments import whole
 from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.mpc.controller import Controller
 from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Cost, Limits, Problem, Situation
 from fiscids_sysid.control.mpc.solvers import SOLVED, SOLVERS, Trajectory
 from fiscids_sysid.control.stage import Stage
-from fiscids_sysid.control.system import state_space
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import whole
 from fiscids_sysid.model.arrays import Array
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fiscids_sysid.control.arguments import finite, per_channel, whole
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arguments import finite, per_channel, whole
 from fiscids_sysid.model.arrays import Array, floats
 
 MAX_HORIZON = 1_000
@@ -119,8 +119,8 @@ class Problem:
         self.n_moves = whole(horizon if control_horizon is None else control_horizon, "control_horizon", 1, horizon)
         if horizon * len(stage.entries) * (len(stage.entries) + self.n_moves * len(inputs)) > MAX_PLAN_ENTRIES:
             raise InputError(f"{len(stage.entries)} states over {horizon} steps are too many. Sample more slowly.")
-        for name, lags in zip(inputs, stage.system.lags.u if stage.system.lags else (), strict=False):
-            if (delay := min(lags, default=0) + stage.system.feedthrough) > horizon:
+        for name, lag in zip(inputs, stage.system.delays, strict=True):
+            if (delay := lag + stage.system.feedthrough) > horizon:
                 raise InputError(
                     f"{name!r} takes {delay} samples to be measured, past the horizon. Lengthen the horizon."
                 )

@@ -6,27 +6,24 @@ from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from fiscids_sysid.assess.scoring import evaluate
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import signals
-from fiscids_sysid.identify.display import Displayed
+from fiscids_sysid.identify.estimator import DynamicEstimator
 from fiscids_sysid.identify.narx import final_fit
 from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, FitResult, in_spite_of_ctrl_c, reported, settled
+from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported, settled
 from fiscids_sysid.identify.selection import validation
 from fiscids_sysid.model import Lags, Mask, Predictor, QModel
-from fiscids_sysid.model.arrays import is_integer
-from fiscids_sysid.model.dynamic.narx import checked_positive
-from fiscids_sysid.model.reading import read_model
+from fiscids_sysid.model.arrays import checked_positive, is_integer
 
 
-class QNARX(Displayed, BaseEstimator):
+class QNARX(DynamicEstimator):
     """Fit y[t] ≈ φ(past y, past and present u) with φ in Q_N.
 
     Signals have time along their first axis, and a list of them is several experiments. A row with NaN is a gap,
@@ -51,8 +48,6 @@ class QNARX(Displayed, BaseEstimator):
     """
 
     predictor_: Predictor
-    result_: FitResult | None
-    candidates_: Candidates | None
 
     def __init__(
         self,
@@ -99,14 +94,6 @@ class QNARX(Displayed, BaseEstimator):
         self.scheduler = scheduler
         self.checkpoint = checkpoint
 
-    def __sklearn_clone__(self) -> Self:
-        """Share the parameters, since a Dask client cannot be copied and nothing here changes the others."""
-        return type(self)(**self.get_params(deep=False))
-
-    def __getstate__(self) -> dict[str, Any]:
-        address = getattr(getattr(self.scheduler, "scheduler", None), "address", self.scheduler)
-        return {**super().__getstate__(), "scheduler": address}
-
     @property
     def model_(self) -> QModel:
         return self.predictor_.model
@@ -115,12 +102,10 @@ class QNARX(Displayed, BaseEstimator):
     def lags_(self) -> Lags:
         return self.predictor_.lags
 
-    @property
-    def baseline_(self) -> "QNARX":
-        own = self.predictor_
-        if own.baseline is None:
-            raise AttributeError("this model has no linear baseline")
-        return _holding(replace(own, model=own.baseline, baseline=None, bands=None, disturbance_ratio=None))
+    @classmethod
+    def holding(cls, predictor: Any) -> Self:
+        y_lags, u_lags = ([*map(list, side)] for side in (predictor.lags.y, predictor.lags.u))
+        return super().holding(predictor).set_params(n_states=predictor.model.n_states, y_lags=y_lags, u_lags=u_lags)
 
     def fit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
         """Fit the records. `u` is None where there is no input. Ctrl-C keeps the best model so far.
@@ -158,41 +143,6 @@ class QNARX(Displayed, BaseEstimator):
             signals.require_rows(records, self.lags_)
             return clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
 
-    def predict(self, u: Any, y: Any = None, horizon: int = 1) -> Any:
-        """Return each row's prediction from the outputs measured up to `horizon` rows before it, as long as `y`.
-
-        The first `lags_.max_lag` rows of a record, and of what follows a gap, are `y` itself. So are the gaps.
-        """
-        check_is_fitted(self)
-        own = self.predictor_
-        return signals.for_each(u, y, own, lambda u, y: own.predict(u, y, horizon), simulating=False)
-
-    def simulate(self, u: Any, y_init: Any = None) -> Any:
-        """Return the free run, as long as `u`. Its first rows are `y_init`, from all of which its start is estimated.
-
-        For a model with no input, `u` is the number of rows.
-        """
-        check_is_fitted(self)
-        return signals.for_each(u, y_init, self.predictor_, self.predictor_.simulate, simulating=True)
-
-    def predict_interval(self, u: Any, y: Any = None, horizon: int = 1, level: float = 0.95) -> tuple[Any, Any]:
-        """Return (low, high) around `predict`, which held the share `level` of the held-out measurements."""
-        return self._interval(self.predict(u, y, horizon), level, horizon)
-
-    def simulate_interval(self, u: Any, y_init: Any = None, level: float = 0.95) -> tuple[Any, Any]:
-        """Return (low, high) around `simulate`, which held the share `level` of the held-out measurements."""
-        return self._interval(self.simulate(u, y_init), level, FREE_RUN)
-
-    def evaluate(self, u: Any, y: Any = None, warm_up: int | None = None, level: float = 0.95) -> Any:
-        """Return scores beside linear ARX, residual tests and the intervals' coverage. It prints, and has `.plot()`."""
-        check_is_fitted(self)
-        return evaluate(self, *signals.unpacked(u, y)[:2], warm_up, level)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the predictor as JSON, atomically. `load` reads it."""
-        check_is_fitted(self)
-        self.predictor_.save(path)
-
     def _aim(self) -> Aim:
         if is_integer(self.objective) and int(self.objective) >= 1:
             return Aim(int(self.objective), restarts=True)
@@ -201,17 +151,6 @@ class QNARX(Displayed, BaseEstimator):
                 f"objective must be 'simulation', 'one-step' or a number of steps, not {self.objective!r}."
             )
         return Aim(1 if one_of(self.objective, "objective", ("simulation", "one-step")) == "one-step" else FREE_RUN)
-
-    def _interval(self, middle: Any, level: float, horizon: float) -> tuple[Any, Any]:
-        if self.predictor_.bands is None:
-            raise InputError(
-                "this model holds no errors on held-out rows, so it has no intervals. Fit it on more rows."
-            )
-        width = self.predictor_.bands.width(level, horizon)
-        width = width[0] if len(width) == 1 else width
-        if isinstance(middle, list):
-            return [part - width for part in middle], [part + width for part in middle]
-        return middle - width, middle + width
 
     def _keep(
         self, data: signals.Training, records: Records, choice: final_fit.Choice, progress: Progress, began: float
@@ -250,18 +189,3 @@ class QNARX(Displayed, BaseEstimator):
             dict.fromkeys(shape.structure if shape.n_coupled else "linear" for shape in shapes)
         )
         self._choice = choice
-
-
-def _holding(predictor: Predictor) -> QNARX:
-    lags = predictor.lags
-    narx = QNARX(
-        predictor.model.n_states, [*map(list, lags.y)], [*map(list, lags.u)], sample_time=predictor.sample_time
-    )
-    narx.predictor_, narx.result_, narx.candidates_ = predictor, None, None
-    return narx
-
-
-def load(path: str | os.PathLike[str]) -> QNARX | QModel:
-    """Return the fitted `QNARX` of a predictor's file, or the `QModel` of a static model's."""
-    found = read_model(path)
-    return _holding(found) if isinstance(found, Predictor) else found

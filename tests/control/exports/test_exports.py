@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fiscids_sysid import QNARX, GuardWarning, InputError, control
-from fiscids_sysid.control.arguments import identifiers
 from fiscids_sysid.data.plants import PLANTS
 from fiscids_sysid.model import Lags, QModel
+from fiscids_sysid.model.arguments import identifiers
 
 pytestmark = pytest.mark.filterwarnings("ignore::fiscids_sysid.GuardWarning")
 TIGHT = {"atol": 1e-10, "rtol": 0}

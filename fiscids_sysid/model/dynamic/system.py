@@ -5,21 +5,35 @@ feed-through the newest outputs are y[t], and the predictor gives those of x[t+1
 the newest outputs in the state are y[t-1], and the predictor is the output equation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from fiscids_sysid.control.arguments import finite
-from fiscids_sysid.control.calls import Call
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model import Lags, Predictor, QModel
-from fiscids_sysid.model.arrays import Array, by_name, checked_names, floats, numbered, require_finite, set_fields
-from fiscids_sysid.model.dynamic.narx import checked_positive
+from fiscids_sysid.model.arguments import finite
+from fiscids_sysid.model.arrays import (
+    Array,
+    by_name,
+    checked_names,
+    checked_positive,
+    floats,
+    numbered,
+    require_finite,
+    set_fields,
+)
+from fiscids_sysid.model.dynamic.lags import Lags
 
 MAX_STATES = 2_000
+
+
+class Noise(NamedTuple):
+    """x⁺ gains `gain`·e and y gains e, where the one-step error e is white and has this `covariance`."""
+
+    gain: Array
+    covariance: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +42,9 @@ class StateSpace:
 
     Searches start at `x_nominal` and `u_nominal`. `input_range` and `output_range` are (low, high), with a value a
     channel in each: where the model is trusted. They also set the scale of each signal. `lags` is set for a predictor.
+
+    `x_scale` is how far each state moves, `feedthrough` whether y[t] depends on u[t] (by default, as `step` is
+    written), and `delays` the samples that each input takes to reach an output. `state_after(u, y)` estimates x.
     """
 
     step: ca.Function
@@ -39,6 +56,12 @@ class StateSpace:
     input_range: Array = None  # type: ignore[assignment]
     output_range: Array = None  # type: ignore[assignment]
     lags: Lags | None = None
+    x_scale: Array = None  # type: ignore[assignment]
+    state_names: tuple[str, ...] = None  # type: ignore[assignment]
+    feedthrough: bool = None  # type: ignore[assignment]
+    delays: tuple[int, ...] = None  # type: ignore[assignment]
+    noise: Noise | None = None
+    state_after: Callable[[Array, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         step = self.step
@@ -55,11 +78,20 @@ class StateSpace:
             input_range=_checked_range(self.input_range, inputs, "input_range"),
             output_range=_checked_range(self.output_range, outputs, "output_range"),
         )
+        names, direct, delays = numbered("x", n), self.feedthrough, self.delays
+        if self.lags is not None:
+            signals = (*self.output_names, *self.input_names)
+            names = tuple(f"{signals[k]}[t-{lag}]" if lag else f"{signals[k]}[t]" for k, lag in layout(self.lags))
+            direct, delays = has_feedthrough(self.lags), tuple(min(own, default=0) for own in self.lags.u)
+        direct = step.jac_sparsity(1, 1).nnz() > 0 if direct is None else direct
+        names = checked_names(self.state_names, n, "state_names") or names
+        set_fields(self, state_names=names, feedthrough=direct, delays=delays or (int(not direct),) * inputs)
         set_fields(
             self,
             x_nominal=finite(self.x_nominal, self.state_names, "x_nominal", 0.0),
             u_nominal=finite(self.u_nominal, self.input_names, "u_nominal", _middle(self.input_range)),
         )
+        set_fields(self, x_scale=magnitude(finite(self.x_scale, names, "x_scale", self.x_nominal)))
 
     def __repr__(self) -> str:
         return f"StateSpace(states={len(self.x_nominal)}, inputs={self.input_names}, outputs={self.output_names})"
@@ -82,11 +114,7 @@ class StateSpace:
         x_next = ca.vcat([known[channel, lag - 1] for channel, lag in held])
         y = ca.vcat([known[channel, 0] for channel in range(m)])
 
-        bounds = _checked_range(fitted_range, n, "fitted_range")
-        ranges = _checked_range(None, m + len(lags.u), "")
-        channels = np.array([channel for channel, _ in lags.pairs])
-        for channel in set(channels):
-            ranges[:, channel] = bounds[0, channels == channel].min(), bounds[1, channels == channel].max()
+        ranges = channel_ranges(lags, fitted_range)
         return cls(
             ca.Function("step", [x, u], [x_next, y], ["x", "u"], ["x_next", "y"]),
             _middle(ranges)[[channel for channel, _ in held]],
@@ -96,37 +124,22 @@ class StateSpace:
             **signals,
         )
 
-    @cached_property
-    def feedthrough(self) -> bool:
-        """Whether y[t] depends on u[t]."""
-        return self.step.jac_sparsity(1, 1).nnz() > 0 if self.lags is None else has_feedthrough(self.lags)
-
-    @cached_property
-    def state_names(self) -> tuple[str, ...]:
-        if self.lags is None:
-            return numbered("x", self.step.numel_in(0))
-        names = (*self.output_names, *self.input_names)
-        return tuple(
-            f"{names[channel]}[t-{lag}]" if lag else f"{names[channel]}[t]" for channel, lag in layout(self.lags)
-        )
-
     def initial_state(self, u: Any, y: Any) -> Array:
-        """Return a predictor's state at the sample that follows these rows of inputs and outputs."""
+        """Return the state at the sample that follows these rows of inputs and outputs."""
+        if self.lags is None and self.state_after is not None:
+            signals = self._signals(u, y)
+            require_finite(signals, "the warm-up", "Give rows without a gap.")
+            return self.state_after(signals[:, len(self.output_names) :], signals[:, : len(self.output_names)])
         x = self.state_at_last_row(u, y)
         if self.feedthrough:
             return x
-        return Call(self.step)(x, self._rows(u, self.input_names, "u")[-1] if self.input_names else [])[0]
+        return self.step(x, self._signals(u, y)[-1, len(self.output_names) :])[0].full().ravel()
 
     def state_at_last_row(self, u: Any, y: Any) -> Array:
         """Return the state whose newest outputs are the last row of `y`. Before the first row, the plant is at rest."""
         if self.lags is None:
             raise InputError("only a predictor's state is made of past signals. Give this model's state itself.")
-        signals = self._rows(y, self.output_names, "y")
-        if self.input_names:
-            inputs = self._rows(u, self.input_names, "u")
-            if len(inputs) != len(signals):
-                raise InputError(f"u has {len(inputs)} rows and y has {len(signals)}. Give both for the same rows.")
-            signals = np.hstack([signals, inputs])
+        signals = self._signals(u, y)
         now = len(signals) - (not self.feedthrough)
         x = np.array([signals[max(now - lag, 0), channel] for channel, lag in layout(self.lags)])
         require_finite(x[None], "the state made from the last rows", "Give rows that end without a gap.")
@@ -143,6 +156,13 @@ class StateSpace:
             for k in np.flatnonzero((values < low - slack) | (values > high + slack)):
                 return f"{names[k]} = {values[k]:.4g}; fitted on {low[k]:.4g} to {high[k]:.4g}"
         return ""
+
+    def _signals(self, u: Any, y: Any) -> Array:
+        outputs = self._rows(y, self.output_names, "y")
+        inputs = self._rows(u, self.input_names, "u") if self.input_names else outputs[:, :0]
+        if len(inputs) != len(outputs):
+            raise InputError(f"u has {len(inputs)} rows and y has {len(outputs)}. Give both for the same rows.")
+        return np.hstack([outputs, inputs])
 
     @staticmethod
     def _rows(values: Any, names: tuple[str, ...], what: str) -> Array:
@@ -167,6 +187,16 @@ def layout(lags: Lags) -> list[tuple[int, int]]:
     return held
 
 
+def channel_ranges(lags: Lags, fitted_range: Any) -> Array:
+    """Return (low, high) of each output and input, from those of the regressors."""
+    bounds = _checked_range(fitted_range, len(lags.pairs), "fitted_range")
+    ranges = _checked_range(None, len(lags.y) + len(lags.u), "")
+    channels = np.array([channel for channel, _ in lags.pairs])
+    for channel in set(channels):
+        ranges[:, channel] = bounds[0, channels == channel].min(), bounds[1, channels == channel].max()
+    return ranges
+
+
 def symbol(function: ca.Function, name: str, size: int) -> Any:
     """Return a column of the kind of symbol that `function` is written in."""
     return (ca.SX if function.is_a("SXFunction") else ca.MX).sym(name, size)
@@ -175,6 +205,10 @@ def symbol(function: ca.Function, name: str, size: int) -> Any:
 def half_width(bounds: Array, fallback: Any) -> Array:
     width = (bounds[1] - bounds[0]) / 2
     return np.where(np.isfinite(width) & (width > 0), width, fallback)
+
+
+def magnitude(values: Array) -> Array:
+    return np.where(values == 0, 1.0, np.abs(values))
 
 
 def _middle(bounds: Array) -> Array:
@@ -187,35 +221,3 @@ def _checked_range(bounds: Any, count: int, what: str) -> Array:
     if array.shape != (2, count) or not (array[0] <= array[1]).all():
         raise InputError(f"{what} must be (low, high), with {count} value(s) in each and low ≤ high.")
     return array.copy()
-
-
-def unwrapped(model: Any) -> Predictor | QModel:
-    """Return the predictor or the static model that a fitted estimator holds."""
-    found = getattr(model, "predictor_", None) or getattr(model, "model_", model)
-    if isinstance(found, Predictor | QModel):
-        return found
-    if hasattr(model, "fit"):
-        raise InputError(f"this {type(model).__name__} is not fitted. Call its fit first.")
-    raise InputError(f"a fitted QNARX or QRegressor, or a QModel, is needed, and this is a {type(model).__name__}.")
-
-
-def state_space(model: Any) -> StateSpace:
-    """Return the state-space form of a fitted `QNARX`, with its scaling and guard."""
-    if isinstance(model, StateSpace):
-        return model
-    predictor = unwrapped(model)
-    if isinstance(predictor, QModel):
-        raise InputError("this model is a static function, with no dynamics. Fit a QNARX, or build a StateSpace.")
-    return _of_predictor(predictor)
-
-
-@lru_cache(maxsize=4)
-def _of_predictor(predictor: Predictor) -> StateSpace:
-    return StateSpace.from_lags(
-        predictor.model.to_casadi(),
-        predictor.lags,
-        predictor.model.fitted_range,
-        sample_time=predictor.sample_time,
-        input_names=predictor.input_names,
-        output_names=predictor.output_names,
-    )

@@ -1,0 +1,34 @@
+"""What the functions of this package take as a model."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model.dynamic.system import StateSpace
+
+
+def unwrapped(model: Any) -> DynamicModel | QModel:
+    """Return the dynamic or the static model that a fitted estimator holds."""
+    found = getattr(model, "predictor_", None) or getattr(model, "model_", model)
+    if isinstance(found, DynamicModel | QModel):
+        return found
+    if hasattr(model, "fit"):
+        raise InputError(f"this {type(model).__name__} is not fitted. Call its fit first.")
+    raise InputError(f"a fitted QNARX or QRegressor, or a QModel, is needed, and this is a {type(model).__name__}.")
+
+
+def state_space(model: Any) -> StateSpace:
+    """Return the state-space form of a fitted dynamic model, with its scaling and guard."""
+    if isinstance(model, StateSpace):
+        return model
+    found = unwrapped(model)
+    if isinstance(found, QModel):
+        raise InputError("this model is a static function, with no dynamics. Fit a QNARX, or build a StateSpace.")
+    return _system_of(found)
+
+
+@lru_cache(maxsize=4)
+def _system_of(model: DynamicModel) -> StateSpace:
+    return replace(model.system(), state_after=model.state_after)

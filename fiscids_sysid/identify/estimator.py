@@ -1,0 +1,102 @@
+"""What every estimator of dynamic models does once it is fitted, whatever the family of its model."""
+
+import os
+from math import inf
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from fiscids_sysid.assess.scoring import evaluate
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.identify import signals
+from fiscids_sysid.identify.display import Displayed
+from fiscids_sysid.identify.options import Progress
+from fiscids_sysid.identify.result import Candidates, FitResult
+from fiscids_sysid.model import DynamicModel
+from fiscids_sysid.model.arrays import Array
+
+
+class DynamicEstimator(Displayed, BaseEstimator):
+    """A family adds its parameters, and a `fit` that sets these three attributes."""
+
+    predictor_: DynamicModel
+    result_: FitResult | None
+    candidates_: Candidates | None
+
+    @classmethod
+    def holding(cls, predictor: Any) -> Self:
+        """Return a fitted estimator around a model that is at hand."""
+        held = cls()
+        held.predictor_, held.result_, held.candidates_ = predictor, None, None
+        return held.set_params(sample_time=predictor.sample_time) if "sample_time" in held.get_params() else held
+
+    def __sklearn_clone__(self) -> Self:
+        """Share the parameters, since a Dask client cannot be copied and nothing here changes the others."""
+        return type(self)(**self.get_params(deep=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        client = getattr(state.get("scheduler"), "scheduler", None)
+        return state | ({"scheduler": client.address} if hasattr(client, "address") else {})  # type: ignore[union-attr]
+
+    @property
+    def baseline_(self) -> "DynamicEstimator":
+        """The linear model that scores are set beside, as a fitted estimator."""
+        from fiscids_sysid.identify.loading import estimator_of
+
+        if (linear := self.predictor_.linear()) is None:
+            raise AttributeError("this model has no linear baseline")
+        return estimator_of(linear)
+
+    def fit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
+        raise InputError("this estimator only holds a model. Fit a new one, such as a QNARX.")
+
+    def predict(self, u: Any, y: Any = None, horizon: int = 1) -> Any:
+        """Return each row's prediction from the outputs measured up to `horizon` rows before it, as long as `y`.
+
+        The least warm-up of a record, and of what follows a gap, is `y` itself. So are the gaps.
+        """
+        check_is_fitted(self)
+        own = self.predictor_
+        return signals.for_each(u, y, own, lambda u, y: own.predict(u, y, horizon), simulating=False)
+
+    def simulate(self, u: Any, y_init: Any = None) -> Any:
+        """Return the free run, as long as `u`. Its first rows are `y_init`, from all of which its start is estimated.
+
+        For a model with no input, `u` is the number of rows.
+        """
+        check_is_fitted(self)
+        return signals.for_each(u, y_init, self.predictor_, self.predictor_.simulate, simulating=True)
+
+    def predict_interval(self, u: Any, y: Any = None, horizon: int = 1, level: float = 0.95) -> tuple[Any, Any]:
+        """Return (low, high) around `predict`, which held the share `level` of the held-out measurements."""
+        return self._interval(self.predict(u, y, horizon), u, y, horizon, level)
+
+    def simulate_interval(self, u: Any, y_init: Any = None, level: float = 0.95) -> tuple[Any, Any]:
+        """Return (low, high) around `simulate`, which held the share `level` of the held-out measurements."""
+        return self._interval(self.simulate(u, y_init), u, y_init, inf, level)
+
+    def evaluate(self, u: Any, y: Any = None, warm_up: int | None = None, level: float = 0.95) -> Any:
+        """Return scores beside linear ARX, residual tests and the intervals' coverage. It prints, and has `.plot()`."""
+        check_is_fitted(self)
+        return evaluate(self, *signals.unpacked(u, y)[:2], warm_up, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the predictor as JSON, atomically. `load` reads it."""
+        check_is_fitted(self)
+        self.predictor_.save(path)
+
+    def _interval(self, middle: Any, u: Any, y: Any, horizon: float, level: float) -> tuple[Any, Any]:
+        def widths(u: Array, y: Array) -> Array:
+            if (found := self.predictor_.half_widths(u, y, horizon, level)) is None:
+                raise InputError(
+                    "this model holds no errors on held-out rows, so it has no intervals. Fit it on more rows."
+                )
+            return found
+
+        width = signals.for_each(u, y, self.predictor_, widths, simulating=horizon == inf)
+        if isinstance(middle, list):
+            pairs = list(zip(middle, width, strict=True))
+            return [part - half for part, half in pairs], [part + half for part, half in pairs]
+        return middle - width, middle + width
