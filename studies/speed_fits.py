@@ -80,18 +80,14 @@ def peers_part(silverbox: Benchmark, quick: bool) -> dict:
 
 
 def compiler_part(silverbox: Benchmark, quick: bool) -> dict:
-    """The fit with N = 2 and given lags: memory, first-use compilation, and the path without a compiler."""
+    """The fit with N = 2 and given lags: memory, and first-use compilation."""
     whole, rows = head(silverbox, len(silverbox.train.y)), []
     for objective in OBJECTIVES[: 2 - quick]:
         with tempfile.TemporaryDirectory() as cache:
             first, again = (ours(whole, quick, {"FISCIDS_CACHE": cache}, objective=objective) for _ in range(2))
-        plain = ours(whole, quick, {"FISCIDS_COMPILER": "none"}, objective=objective)
-        if (again["backend"], plain["backend"]) != ("compiled", "numpy"):
-            raise SystemExit("error: this part needs a C++ compiler. Install one, or leave it out with --parts.")
         rows += [
             footprint(f"{objective}: time and peak memory", again, most=500),
             note(f"{objective}: first-use compilation", first["seconds"] - again["seconds"]),
-            ratio(f"{objective}: without a compiler ÷ with one", plain["seconds"], again["seconds"], most=10),
         ]
     return {"rows": rows}
 

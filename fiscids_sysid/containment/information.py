@@ -5,29 +5,25 @@ import numpy as np
 from fiscids_sysid.containment.measuring import scoring_points
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.taylor import Terms
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.shooting.flow.family import Parameters
+from fiscids_sysid.shooting.flow.kernel import kernel
 
-_STEP = 1e-30
 _NEGLIGIBLE = 1e-11
 
 
 def jacobian(model: QModel, x: Array) -> Array:
-    """Return ∂y/∂(coefficients, readout, offset) as (rows·m, parameters), exact to rounding by a complex step.
+    """Return ∂y/∂(coefficients, readout, offset) as (rows·m, parameters), exact to rounding.
 
     z0 is left out, since a shift of the state turns a change of it into a change of the rest.
     """
     xi = (x - model.centre) @ model.scaling.T
-    field = model.coefficients.reshape(model.n_regressors, -1).T @ xi.T
-    terms, count = Terms.of(np.ones_like(model.coefficients)), len(field)
-    integrator = model.refined(x, 1e-13).integrator
-    slopes = np.empty((count, model.n_outputs, len(x)))
-    for k, bump in enumerate(1j * _STEP * np.eye(count)):
-        z = np.repeat(model.z0[:, None], len(x), axis=1).astype(complex)
-        for _ in range(integrator.steps):
-            z = terms.step((field + bump[:, None]) / integrator.steps, z, integrator.order)
-        slopes[k] = model.readout @ z.imag / _STEP
-    by_field = np.einsum("rk,tmr->rmkt", xi, slopes)
-    by_readout = np.einsum("ml,jr->rmlj", np.eye(model.n_outputs), np.vstack([z.real, np.ones(len(x))]))
+    shape, integrator = Shape("full", model.n_states), model.refined(x, 1e-13).integrator
+    fields = basis(shape).reshape(len(basis(shape)), -1)
+    p = Parameters(model.coefficients.reshape(model.n_regressors, -1) @ fields.T, model.z0, model.readout, model.offset)
+    z, by_a, _ = kernel(shape, integrator.order).gradients(p, xi, integrator.steps)
+    by_field = np.einsum("rk,rmt->rmkt", xi, by_a @ fields)
+    by_readout = np.einsum("ml,rj->rmlj", np.eye(model.n_outputs), np.column_stack([z, np.ones(len(x))]))
     return np.hstack([part.reshape(len(x) * model.n_outputs, -1) for part in (by_field, by_readout)])
 
 

@@ -13,7 +13,6 @@ from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.flow.kernel import kernel
 from fiscids_sysid.shooting.settings import INTERRUPTED
 
 T = TypeVar("T")
@@ -113,6 +112,6 @@ def reported(fit: Fit, stopped: str | None, integration_error: float, began: flo
         solution.max_defect,
         integration_error,
         solution.objective.ridge,
-        kernel(fit.family.shape, solution.integrator.order).backend,
+        "compiled",
         time.perf_counter() - began,
     )

@@ -9,8 +9,6 @@ from fiscids_sysid.assess.tables import html_table, text_table
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import numbered
 
-_BACKENDS = {"compiled": "the compiled path", "numpy": "the NumPy path (not compiled)"}
-
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
@@ -39,10 +37,7 @@ def facts(estimator: Any) -> list[tuple[str, str]]:
     if (candidates := getattr(estimator, "candidates_", None)) is not None and len(candidates.table) > 1:
         rows.append(("Search", f"{len(candidates.table)} candidates tried"))
     if result is not None:
-        path = _BACKENDS.get(result.backend, result.backend)
-        rows.append(
-            ("Fit", f"{result.seconds:.1f} s on {path}; last solve: {result.iterations} iterations, {result.status}")
-        )
+        rows.append(("Fit", f"{result.seconds:.1f} s; last solve: {result.iterations} iterations, {result.status}"))
         rows.append(
             ("Flow", f"integration error {result.integration_error:.2g}, largest defect {result.max_defect:.2g}")
         )

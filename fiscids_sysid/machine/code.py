@@ -73,6 +73,11 @@ class Value:
     def lane(self, index: int) -> "Value":
         return self if self.width == 1 else self.code.emit(f"extractelement {self}, i32 {index}", self.kind)
 
+    def all(self) -> "Value":
+        """Return 1 where a truth value holds in every lane, and 0 otherwise."""
+        mask = self.code.emit(f"bitcast {self} to i{self.width}", f"i{self.width}")
+        return self.code.select(self.code.emit(f"icmp eq {mask}, -1", TRUTH), 1, 0)
+
     def bits(self) -> "Value":
         """Return a real number's bits as an integer, or the reverse."""
         kind = INTEGER if self.kind == REAL else REAL
@@ -109,6 +114,32 @@ class Memory:
 
     def add(self, index: Any, value: Value) -> None:
         self[index] = self.vector(index, value.width) + value
+
+    def gather(self, rows: list[Value], stride: Any) -> Value:
+        """Return the vector of the entries row·stride."""
+        return self.code.packed([self[row * stride] for row in rows])
+
+    def scatter(self, rows: list[Value], stride: Any, value: Value) -> None:
+        (value,) = self.code.alike(value)
+        for lane, row in enumerate(rows):
+            self[row * stride] = value.lane(lane)
+
+
+class Vectors:
+    """Memory as an array of vectors, which start `stride` apart: end to end unless given."""
+
+    def __init__(self, memory: Memory, width: int, stride: Any = None) -> None:
+        self.memory, self.width, self.stride = memory, width, width if stride is None else stride
+
+    def __add__(self, offset: Any) -> "Vectors":
+        return Vectors(self.memory + offset * self.stride, self.width, self.stride)
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.memory.vector(index * self.stride, self.width)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        code = self.memory.code
+        self.memory[index * self.stride] = code.spread(code.alike(value)[0], self.width)
 
 
 class Variable:
@@ -204,6 +235,10 @@ class Code:
         with self._branch(index < end if step > 0 else index > end, test):
             yield index
             counter.value = index + step
+
+    def rows(self, first: Value, end: Value, width: int) -> list[Value]:
+        """Return a row for each lane, from `first` on. Lanes past `end` repeat the first, and so its results."""
+        return [self.select(first + lane < end, first + lane, first) for lane in range(width)]
 
     def when(self, condition: Value) -> Any:
         return self._branch(condition, None)

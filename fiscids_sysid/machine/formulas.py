@@ -9,8 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from fiscids_sysid.machine.code import Code, Value
+from fiscids_sysid.machine.compiler import compiled, lanes
 
 # ln 2 in two parts, the first so short that its product with any exponent is exact.
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
@@ -100,3 +102,28 @@ def inlined(code: Code, function: ca.Function, *arguments: Sequence[Value]) -> l
         else:
             work[outputs[0]] = _OPERATIONS[operation](*(work[slot] for slot in inputs))
     return results
+
+
+def mapped(function: ca.Function) -> Callable[..., list[np.ndarray]]:
+    """Compile an SX function for many samples. Each argument and result has a row a sample, and a column a nonzero."""
+    sizes = [function.nnz_in(k) for k in range(function.n_in())]
+    counts = [function.nnz_out(k) for k in range(function.n_out())]
+
+    def write(code: Code, rows: Value, *arrays: Any) -> None:
+        for first in code.range(0, rows, lanes()):
+            some = code.rows(first, rows, lanes())
+            given = [[(x + i).gather(some, size) for i in range(size)] for x, size in zip(arrays, sizes, strict=False)]
+            for array, values in zip(arrays[len(sizes) :], inlined(code, function, *given), strict=True):
+                for i, value in enumerate(values):
+                    (array + i).scatter(some, len(values), value)
+
+    kernel = compiled(write, "i" + "*" * (len(sizes) + len(counts)))
+
+    def call(*arguments: np.ndarray) -> list[np.ndarray]:
+        rows = len(arguments[0])
+        assert [argument.shape for argument in arguments] == [(rows, size) for size in sizes]
+        results = [np.empty((rows, count)) for count in counts]
+        kernel(rows, *(np.ascontiguousarray(argument, float) for argument in arguments), *results)
+        return results
+
+    return call

@@ -62,10 +62,8 @@ def test_a_test_in_other_columns_is_scored_and_one_that_overlaps_the_fit_is_call
     assert "flatter" in fiscids(f"{line} --test two.csv --test-rows 200:").stderr
 
 
-def test_the_text_names_the_path_that_ran_and_the_rows(fiscids):
+def test_the_text_names_the_rows(fiscids):
     text = fiscids(FIT).stdout
-    backend = json.loads(fiscids(f"{FIT} --hold-out 0 --json").stdout)["backend"]
-    assert {"compiled": "on the compiled path", "numpy": "not compiled"}[backend] in text
     for words in ("held-out data, rows 400:500", "Refitted on  rows 0:500", "one-step", "free-run", "linear ARX"):
         assert words in text
 

@@ -1,6 +1,5 @@
 import importlib
 import json
-import shutil
 import subprocess
 import sys
 
@@ -76,7 +75,6 @@ def test_the_accuracy_study_keeps_earlier_results_when_a_part_is_rerun(root, tmp
     assert "on 1 of 1 records" in (tmp_path / "accuracy-quick.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.skipif(not shutil.which("c++"), reason="the speed study compares compiled kernels")
 def test_the_speed_study_writes_every_part(root, tmp_path):
     run(root / "studies" / "speed.py", "--quick", "--out", tmp_path)
     page = (tmp_path / "speed-quick.md").read_text(encoding="utf-8")

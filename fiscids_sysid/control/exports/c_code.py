@@ -4,11 +4,13 @@ import os
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from fiscids_sysid.control.exports.c_text import CWriter, Text
 from fiscids_sysid.control.laws.law import FeedbackLaw
 from fiscids_sysid.control.models import unwrapped
 from fiscids_sysid.errors import InputError
@@ -16,9 +18,8 @@ from fiscids_sysid.files import write_atomically
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arguments import identifiers
 from fiscids_sysid.model.arrays import Array, numbered
-from fiscids_sysid.model.flow.guard import SOFTNESS
+from fiscids_sysid.model.flow import step
 
-_ADAPTIVE_ORDER = 18
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),
     undefined=jinja2.StrictUndefined,
@@ -73,7 +74,7 @@ def to_c(model: Any, name: str = "model") -> CCode:
     facts: dict[str, Any] = {"kind": "function", "what": "a function", "inputs": (), "sample_time": None}
     facts["outputs"] = identifiers(core.output_names or numbered("y", core.n_outputs), "y")
     facts["regressors"] = identifiers(core.regressor_names or numbered("x", core.n_regressors), "x")
-    tables = _model_tables(core)
+    tables, loops = _evaluation(core, f"{name.upper()}_FAILED")
     if isinstance(found, Predictor):
         facts |= _signals(found, found.lags.pairs) | {"kind": "predictor", "what": "a predictor"}
         facts |= {"depth": found.lags.max_lag, "width": len(found.lags.y) + len(found.lags.u)}
@@ -95,12 +96,8 @@ def to_c(model: Any, name: str = "model") -> CCode:
         "n": core.n_regressors,
         "N": core.n_states,
         "m": core.n_outputs,
-        "terms": len(core.rates),
-        "products": len(core.terms.pairs[0]),
         "guarded": core.guard is not None,
-        "order": _ADAPTIVE_ORDER if core.guard is None else core.integrator.order,
-        "steps": core.integrator.steps,
-        "softness": SOFTNESS,
+        **loops,
         "tables": tables,
     }
     return CCode(name, *(_TEMPLATES.get_template(file).render(facts) for file in ("header.h.j2", "source.c.j2")))
@@ -113,21 +110,28 @@ def _signals(owner: Any, pairs: Any) -> dict[str, Any]:
     return facts | ({"regressors": [f"{channels[channel]}_lag{lag}" for channel, lag in pairs]} if pairs else {})
 
 
-def _model_tables(model: QModel) -> list[Table]:
-    left, right, which = model.terms.pairs
-    tables = [_vector("CENTRE", model.centre), _matrix("SCALING", model.scaling), _matrix("RATES", model.rates)]
-    tables += [_indices("TARGET", model.terms.state + 1), _indices("PRODUCT", which)]
-    tables += [_indices("LEFT", left), _indices("RIGHT", right), _vector("Z0", model.z0)]
-    tables += [_matrix("READOUT", model.readout), _vector("OFFSET", model.offset)]
-    if model.guard is not None:
-        for name in ("xi", "states", "departure"):
-            low, high = getattr(model.guard, name)
-            tables += [_vector(f"{name.upper()}_LOW", low), _vector(f"{name.upper()}_HIGH", high)]
-        tables += [_matrix("SLOPE", model.guard.slope), _vector("INTERCEPT", model.guard.intercept)]
-    return tables
+def _evaluation(model: QModel, failed: str) -> tuple[list[Table], dict[str, Any]]:
+    """Return the model's tables, and the text of the loops that read them."""
+    tables = model.tables(adaptive_steps=model.guard is None)
+    sizes = {name: size for name, size in tables.items() if not np.ndim(size)}
+    work = step.workspace(SimpleNamespace(**sizes))
+    point, expand = CWriter(), CWriter()
+    inner, outer = (SimpleNamespace(**{name: Text(each, name) for name in tables | work}) for each in (expand, point))
+    follow = (
+        step.taylor_step if model.guard else lambda *_: point.line(f"if (!follow(a, w, products)) return {failed};")
+    )
+    excess = step.point(point, outer, Text(point, "x"), follow)
+    step.expand(expand, inner)
+    arrays = [
+        (_vector if table.dtype.kind == "f" else _indices)(name, table)
+        for name, table in tables.items()
+        if name not in sizes
+    ]
+    return arrays, {"sizes": sizes, "work": work, "point": point, "expand": expand, "excess": excess}
 
 
 def _table(kind: str, name: str, items: list[str]) -> Table:
+    items = items or ["0"]  # C has no empty arrays
     lines = textwrap.fill(
         ", ".join(items), 116, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
     )
@@ -140,9 +144,3 @@ def _indices(name: str, values: Any) -> Table:
 
 def _vector(name: str, values: Array) -> Table:
     return _table("double", name, [repr(value).replace("inf", "HUGE_VAL") for value in values.tolist()])
-
-
-def _matrix(name: str, values: Array) -> Table:
-    # C has no empty arrays.
-    places = np.argwhere(values).tolist() or [[0, 0]]
-    return _table("entry", name, [f"{{{row},{column},{float(values[row, column])!r}}}" for row, column in places])

@@ -22,12 +22,11 @@ from fiscids_sysid.identify.selection import validation
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
 from fiscids_sysid.identify.selection.search import Search
 from fiscids_sysid.identify.selection.workers import Workers, cluster
-from fiscids_sysid.model import Integrator, Mask, Predictor, native
+from fiscids_sysid.model import Integrator, Mask, Predictor
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.shooting.flow.family import Family, Parameters
-from fiscids_sysid.shooting.flow.jacobian import sweeps
 from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Solution
 
@@ -72,7 +71,7 @@ def choose(
         )
         workers.checkpoint = Checkpoint(folder, identity, _RESULT_TYPES)
     search = Search(hurried, space, objective, workers, progress)
-    slow = search.planner.thorough or (sweeps(native.settings()) is None and len(records.y) > 2000)
+    slow = search.planner.thorough
     workers.processes = scheduler is not None or (slow and options.deadline - time.time() > 15)
     workers.n_jobs = -1 if scheduler is not None else workers.n_jobs
     team, bands, members = list[Candidate](), None, list[Chosen]()

@@ -3,9 +3,10 @@
 import numpy as np
 
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.flow.runtime import Runtime
 from fiscids_sysid.model.flow.taylor import Terms
 
-_ORDER = 18
+ORDER = 18
 _TOLERANCE = 1e-16
 _MAX_STEPS = 20_000
 _SHORTEST = 1e-13
@@ -17,6 +18,7 @@ def true_flow(terms: Terms, rates: Array, xi: Array, z0: Array, times: Array) ->
 
     `rates` has a row a term and a column a regressor.
     """
+    runtime = Runtime(terms.tables(ORDER) | {"REGRESSORS": 0, "RESULTS": 0})
     states = np.empty((len(times), len(xi), len(z0)))
     block = max(16, _BLOCK // len(rates))
     with np.errstate(all="ignore"):
@@ -24,12 +26,12 @@ def true_flow(terms: Terms, rates: Array, xi: Array, z0: Array, times: Array) ->
             a = rates @ xi[first : first + block].T
             z = np.repeat(z0[:, None], a.shape[1], axis=1)
             for k, span in enumerate(np.diff(times, prepend=0.0)):
-                z = _advance(terms, a * span, z)
+                z = _advance(runtime, a * span, z)
                 states[k, first : first + block] = z.T
     return states
 
 
-def _advance(terms: Terms, a: Array, z: Array) -> Array:
+def _advance(runtime: Runtime, a: Array, z: Array) -> Array:
     """Integrate each column for one unit of time."""
     z = z.copy()
     left = np.ones(z.shape[1])
@@ -39,11 +41,11 @@ def _advance(terms: Terms, a: Array, z: Array) -> Array:
     for step in range(_MAX_STEPS):
         if not live.size:
             break
-        series = np.array(terms.series(a[:, live] * unit[live], z[:, live], _ORDER))
+        series = runtime.series(a[:, live] * unit[live], z[:, live])
         reach = _reach(series)
         if step == 0:
             # A state whose series starts past the last term looks constant. A short first step shows it.
-            hidden = (series[-4:] == 0).all(axis=0).any(axis=0) & series[_ORDER // 2 :].any(axis=(0, 1))
+            hidden = (series[-4:] == 0).all(axis=0).any(axis=0) & series[ORDER // 2 :].any(axis=(0, 1))
             reach = np.where(hidden, np.minimum(reach, 0.1 / unit[live]), reach)
         last = reach * unit[live] >= left[live]
         reach = np.where(last, left[live] / unit[live], reach)
@@ -66,13 +68,13 @@ def _reach(series: Array) -> Array:
     Each state is judged on its own scale. Several terms are used at both ends, since a series may have gaps.
     """
     size = np.abs(series)
-    orders = np.arange(_ORDER + 1.0)[:, None, None]
-    heads = _ORDER // 2
+    orders = np.arange(ORDER + 1.0)[:, None, None]
+    heads = ORDER // 2
     steps = []
-    for k in range(_ORDER - 3, _ORDER + 1):
+    for k in range(ORDER - 3, ORDER + 1):
         allowed = ((_TOLERANCE * size[:heads] / size[k]) ** (1 / (k - orders[:heads]))).max(axis=0)
         steps.append(np.where((size[k] == 0) | (size[:heads].max(axis=0) == 0), np.inf, allowed).min(axis=0))
     # A state whose series only starts among the last terms says nothing above; the largest state bounds it.
     overall = size.max(axis=1)
-    steps.append(np.nan_to_num((_TOLERANCE * overall[:2].max(axis=0) / overall[-1]) ** (1 / _ORDER), nan=np.inf) * 2)
+    steps.append(np.nan_to_num((_TOLERANCE * overall[:2].max(axis=0) / overall[-1]) ** (1 / ORDER), nan=np.inf) * 2)
     return np.min(steps, axis=0)

@@ -10,7 +10,7 @@ model is stable cannot run away, and is drawn back to the fitted range.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import casadi as ca
 
@@ -20,17 +20,18 @@ from fiscids_sysid.model.arrays import Array, frozen, set_fields
 SOFTNESS = 0.125
 
 
-def saturate(value: Any, low: Array, high: Array) -> tuple[Any, Any]:
-    """Return a CasADi `value` unchanged within [low, high], and less than SOFTNESS·(high − low) outside otherwise.
+@cache
+def saturation() -> ca.Function:
+    """Return (value, low, high) → the value within its bounds, or less than SOFTNESS·(high − low) outside; and e².
 
     The excess e, in units of that width, passes through e/√(1 + e²), which is twice differentiable.
-    Σe² is returned too.
     """
-    width = ca.DM(SOFTNESS * (high - low))
-    inside = ca.fmin(ca.fmax(value, low), high)
+    value, low, high = ca.vertsplit(ca.SX.sym("x", 3))
+    width, inside = SOFTNESS * (high - low), ca.fmin(ca.fmax(value, low), high)
     # Past 1e8 the ratio is 1 to rounding, and the square could overflow.
     excess = ca.fmin(ca.fmax((value - inside) / width, -1e8), 1e8)
-    return inside + width * excess / ca.sqrt(1 + excess * excess), ca.sumsqr(excess)
+    results = [inside + width * excess / ca.sqrt(1 + excess * excess), excess * excess]
+    return ca.Function("saturate", [value, low, high], results, ["value", "low", "high"], ["held", "squared_excess"])
 
 
 @dataclass(frozen=True, eq=False)

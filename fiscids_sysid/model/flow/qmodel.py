@@ -22,9 +22,10 @@ from fiscids_sysid.model.arrays import (
     require_finite,
     set_fields,
 )
-from fiscids_sysid.model.flow.adaptive import true_flow
+from fiscids_sysid.model.flow import adaptive
 from fiscids_sysid.model.flow.guard import Guard
-from fiscids_sysid.model.flow.runtime import Runtime, symbolic_map
+from fiscids_sysid.model.flow.runtime import Runtime, symbolic
+from fiscids_sysid.model.flow.step import sparse
 from fiscids_sysid.model.flow.taylor import MAX_STEPS, Integrator, Terms, monomials
 
 
@@ -112,9 +113,22 @@ class QModel:
         """The coefficients of those terms: a row a term, and a column a regressor."""
         return self.coefficients[:, self.terms.state, self.terms.monomial].T
 
+    def tables(self, adaptive_steps: bool = False) -> dict[str, Any]:
+        """Return what `step.point` reads. With `adaptive_steps`, it is one step of the order that those take."""
+        integrator = Integrator(adaptive.ORDER, 1) if adaptive_steps else self.integrator
+        tables: dict[str, Any] = {"REGRESSORS": self.n_regressors, "RESULTS": self.n_outputs, "STEPS": integrator.steps}
+        tables |= self.terms.tables(integrator.order) | sparse("RATES", self.rates / integrator.steps)
+        tables |= {"CENTRE": self.centre, "W0": np.append(1.0, self.z0), "OFFSET": self.offset}
+        tables |= sparse("SCALING", self.scaling) | sparse("READOUT", np.insert(self.readout, 0, 0.0, axis=1))
+        if self.guard is not None:
+            tables |= sparse("SLOPE", self.guard.slope) | {"INTERCEPT": self.guard.intercept}
+            for name in ("XI", "STATES", "DEPARTURE"):
+                tables[f"{name}_LOW"], tables[f"{name}_HIGH"] = getattr(self.guard, name.lower())
+        return tables
+
     @cached_property
     def runtime(self) -> Runtime:
-        return Runtime(self)
+        return Runtime(self.tables())
 
     def __call__(self, X: Any) -> Array:
         """Return the outputs for each row of `X`: one-dimensional if there is one output."""
@@ -170,7 +184,8 @@ class QModel:
     def to_casadi(self, name: str = "qmodel") -> ca.Function:
         """Return x → y as an SX function, with the scaling and any guard. It is twice differentiable."""
         x = ca.SX.sym("x", self.n_regressors)
-        return ca.Function(name, [x], [symbolic_map(self)(x)[0]], ["x"], ["y"])
+        y = symbolic(self.tables(), x, self.terms.step(self.integrator.order))
+        return ca.Function(name, [x], [y], ["x"], ["y"])
 
     def to_sympy(self) -> SymbolicModel:
         """Return the states, F, h and z0 in SymPy, and ξ in terms of the regressors x1, x2, …"""
@@ -211,7 +226,7 @@ class QModel:
 
     def states(self, x: Array, times: Array) -> Array:
         """Return z on the true flow as (times, rows, N), with NaN after an escape."""
-        return true_flow(self.terms, self.rates, (x - self.centre) @ self.scaling.T, self.z0, times)
+        return adaptive.true_flow(self.terms, self.rates, (x - self.centre) @ self.scaling.T, self.z0, times)
 
     def quietly(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the outputs, NaN where the flow escapes, and where the guard acted."""

@@ -1,125 +1,132 @@
-"""A model's fixed-step map, as a CasADi function and as compiled code that runs a simulation with no Python in it."""
+"""A model's tables, run as machine code or written out for CasADi. One kernel serves models of every size."""
 
-import ctypes
-from functools import cache, cached_property
-from importlib.resources import files
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from fiscids_sysid.model import native
+from fiscids_sysid.machine import Code, Kernel, Memory, Value, Vectors, compiled, inlined, lanes
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.guard import SOFTNESS, saturate
-from fiscids_sysid.model.interpreter import BlockFunction, call_into
+from fiscids_sysid.model.flow import step
 
-if TYPE_CHECKING:
-    from fiscids_sysid.model.flow.qmodel import QModel
-
-_CHUNK = 512
+# Each table's name, its kind of number, and whether it is an array.
+Layout = tuple[tuple[str, str, bool], ...]
 
 
-def symbolic_map(model: "QModel") -> ca.Function:
-    """Return x → (y, a number that is positive where the guard acts)."""
-    x = ca.SX.sym("x", model.n_regressors)
-    xi = ca.sparsify(ca.DM(model.scaling)) @ (x - model.centre)
-    guard, integrator = model.guard, model.integrator
-    held, excess = (xi, ca.SX(0)) if guard is None else saturate(xi, *guard.xi)
+def symbolic(tables: dict[str, Any], x: ca.SX, phi: ca.Function) -> ca.SX:
+    """Return the outputs at `x`. `phi` is the Taylor step (z, a) → z, which is so unrolled only once."""
+    t = step.unrolled(tables)
+    vars(t).update({name: [0.0] * size for name, size in step.workspace(t).items()})
 
-    a, z = ca.SX.sym("a", len(model.rates)), ca.SX.sym("z", model.n_states)
-    step = ca.Function("step", [a, z], [model.terms.step(a, z, integrator.order)], {"cse": True})
-    a = ca.densify(ca.sparsify(ca.DM(model.rates / integrator.steps)) @ held)
-    z = ca.SX(ca.DM(model.z0))
-    for _ in range(integrator.steps):
-        z = step(a, z)
-        if guard is not None:
-            z, more = saturate(z, *guard.states)
-            excess += more
-    y = model.offset + ca.sparsify(ca.DM(model.readout)) @ z
-    if guard is not None:
-        slope = ca.DM(guard.slope)
-        departure, more = saturate(y - guard.intercept - slope @ held, *guard.departure)
-        excess += more
-        y = guard.intercept + slope @ xi + departure / (1 + excess**2)
-    return ca.Function("guarded", [x], [ca.densify(y), excess])
+    def advance(write: step.Writer, t: Any) -> None:
+        t.w[1 : t.STATES + 1] = ca.vertsplit(phi(ca.vcat(t.w[1 : t.STATES + 1]), ca.SX(ca.vcat(t.a))))
+
+    step.point(step.Unrolled(), t, ca.vertsplit(x), advance)
+    return ca.densify(ca.SX(ca.vcat(t.y)))
 
 
-class _Layout(ctypes.Structure):
-    _fields_ = (("sizes", ctypes.c_int64 * 7), ("arrays", ctypes.c_void_p * 15))
+class _Machine:
+    """Writes the loops as a kernel's, on `width` rows at once."""
+
+    def __init__(self, code: Code, width: int) -> None:
+        self.code, self.width, self.range = code, width, code.range
+
+    def variable(self, first: Any) -> Any:
+        return self.code.variable(first, self.width)
+
+    def call(self, function: ca.Function, *arguments: Value) -> list[Value]:
+        return [result[0] for result in inlined(self.code, function, *([value] for value in arguments))]
+
+    def outside(self, value: Value, low: Value, high: Value) -> Any:
+        return self.code.when(((value >= low) & (value <= high)).all().equals(0))
+
+
+def _evaluate(write: _Machine, t: Any, rows: Value, x: Memory, y: Memory, excess: Memory) -> None:
+    code = write.code
+    for first in code.range(0, rows, write.width):
+        some = code.rows(first, rows, write.width)
+        for k in code.range(t.REGRESSORS):
+            t.centred[k] = (x + k).gather(some, t.REGRESSORS)
+        excess.scatter(some, 1, step.point(write, t, t.centred))
+        for o in code.range(t.RESULTS):
+            (y + o).scatter(some, t.RESULTS, t.y[o])
+
+
+def _simulate(
+    write: _Machine, t: Any, first: Value, rows: Value, width: Value, back: Memory, signals: Memory, excess: Memory
+) -> None:
+    for row in write.range(first, rows):
+        for k in write.range(t.REGRESSORS):
+            t.centred[k] = signals[row * width - back[k]]
+        excess[row] = step.point(write, t, t.centred)
+        for o in write.range(t.RESULTS):
+            signals[row * width + o] = t.y[o]
+
+
+def _series(write: _Machine, t: Any, rows: Value, a: Memory, w: Memory) -> None:
+    for first in write.range(0, rows, write.width):
+        t.a, t.w = Vectors(a + first, write.width, rows), Vectors(w + first, write.width, rows)
+        step.expand(write, t)
 
 
 @cache
-def _library(settings: tuple[str | None, ...]) -> ctypes.CDLL | None:
-    source = files(__package__).joinpath("runtime.c").read_text(encoding="utf-8")
-    library = native.load(f"#define SOFTNESS {SOFTNESS!r}\n{source}")
-    if library is not None:
-        library.evaluate.argtypes = [ctypes.c_void_p, ctypes.c_int64, *[ctypes.c_void_p] * 4]
-        library.simulate.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4]
-    return library
+def _kernel(job: Callable[..., None], signature: str, layout: Layout, width: int) -> Kernel:
+    def whole(code: Code, integers: Memory, reals: Memory, work: Memory, *arguments: Any) -> None:
+        t = SimpleNamespace()
+        for k, (name, kind, is_array) in enumerate(layout):
+            setattr(t, name, (reals if kind == "f" else integers) + integers[k] if is_array else integers[k])
+        for name, size in step.workspace(t).items():
+            setattr(t, name, Vectors(work, width))
+            work += size * width
+        job(_Machine(code, width), t, *arguments)
+
+    return compiled(whole, "#**" + signature, loops=True)
 
 
 class Runtime:
-    """Runs one model in compiled code, or through CasADi where there is no compiler."""
+    """Runs the model that `tables` describe, with no Python in the loop."""
 
-    def __init__(self, model: "QModel") -> None:
-        self._model = model
-        self._library = _library(native.settings())
-        terms, guard, integrator = model.terms, model.guard, model.integrator
-        n, N, m = model.n_regressors, model.n_states, model.n_outputs
-        indices = [np.searchsorted(terms.state, np.arange(N + 1)), *terms.pairs]
-        values = [model.rates.T, model.z0, model.readout, model.offset, model.centre, model.scaling]
-        if guard is not None:
-            values += [guard.xi, guard.states, guard.departure, guard.slope, guard.intercept]
-        self._arrays = [np.ascontiguousarray(i, np.int64) for i in indices] + [np.ascontiguousarray(v) for v in values]
-        sizes = (n, N, m, len(terms.state), len(terms.pairs[0]), integrator.order, integrator.steps)
-        self._layout = _Layout(sizes, tuple(array.ctypes.data for array in self._arrays))
-        self._work = 3 * n + m + sizes[3] + sizes[4] + (integrator.order + 1) * (N + 1)
-        self._steppers: dict[bytes, ca.Function] = {}
+    def __init__(self, tables: dict[str, Any]) -> None:
+        self._sizes, self._width = SimpleNamespace(**tables), 2 * lanes()
+        self._work = sum(step.workspace(self._sizes).values()) * self._width
+        arrays = {name: np.asarray(table) for name, table in tables.items()}
+        self._layout = tuple((name, array.dtype.kind, array.ndim > 0) for name, array in arrays.items())
+        # The integers start with each size, or each array's place.
+        head, reals = np.zeros(len(arrays), np.int64), [np.empty(0)]
+        integers: list[Any] = [head]
+        for k, array in enumerate(arrays.values()):
+            store = reals if array.dtype.kind == "f" else integers
+            head[k] = sum(map(len, store)) if array.ndim else array
+            store += [array] * array.ndim
+        self._tables = np.concatenate(integers), np.concatenate(reals)
 
-    @cached_property
-    def _map(self) -> ca.Function:
-        return symbolic_map(self._model)
-
-    @cached_property
-    def _blocks(self) -> BlockFunction:
-        return BlockFunction(self._map)
+    def _run(self, job: Callable[..., None], signature: str, width: int, *arguments: Any) -> None:
+        _kernel(job, signature, self._layout, width)(*self._tables, np.empty(self._work), *arguments)
 
     def evaluate(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return each row's outputs, and whether the guard acted on it."""
-        if self._library is None:
-            y, acted = self._blocks(np.ascontiguousarray(x.T))
-            return np.ascontiguousarray(y.T), acted[0] > 0
-        x = np.ascontiguousarray(x, float)
-        y, acted, work = np.empty((len(x), self._model.n_outputs)), np.empty(len(x)), np.zeros(self._work)
-        self._library.evaluate(ctypes.byref(self._layout), len(x), *(a.ctypes.data for a in (x, y, acted, work)))
-        return y, acted > 0
+        y, excess = np.empty((len(x), self._sizes.RESULTS)), np.empty(len(x))
+        self._run(_evaluate, "i***", self._width, len(x), np.ascontiguousarray(x, float), y, excess)
+        return y, excess > 0
 
     def simulate(self, signals: Array, back: NDArray[np.int64], first: int) -> NDArray[np.bool_]:
-        """Fill the output columns of C-ordered `signals` from row `first` on, and return where the guard acted."""
-        rows, width = signals.shape
-        acted = np.zeros(rows)
-        if self._library is None:
-            self._simulate_interpreted(signals, back, first, acted)
-        else:
-            arrays = (back, signals, acted, np.zeros(self._work))
-            self._library.simulate(ctypes.byref(self._layout), first, rows, width, *(a.ctypes.data for a in arrays))
-        return acted > 0
+        """Fill the output columns of C-ordered `signals` from row `first` on, and return where the guard acted.
 
-    def _simulate_interpreted(self, signals: Array, back: NDArray[np.int64], first: int, acted: Array) -> None:
-        (rows, width), m = signals.shape, self._model.n_outputs
-        depth = max(1, -(-int(back.max()) // width))
-        key = np.append(back, width).tobytes()
-        if key not in self._steppers:
-            past, now = ca.SX.sym("past", depth * width), ca.SX.sym("now", width)
-            y, flag = self._map(ca.vertcat(past, now)[(depth * width - back).tolist(), :])
-            shifted = ca.vertcat(past, y, now[m:, :])[width:, :]
-            self._steppers[key] = ca.Function("step", [past, now], [shifted, y, flag]).mapaccum(_CHUNK)
-        padded = np.vstack([np.zeros((depth, width)), signals, np.zeros((_CHUNK, width))])
-        results = [np.empty((_CHUNK, depth * width)), np.empty((_CHUNK, m)), np.empty(_CHUNK)]
-        for row in range(first, rows, _CHUNK):
-            chunk = padded[depth + row : depth + row + _CHUNK]
-            call_into(self._steppers[key], [padded[row : depth + row], chunk], results)
-            chunk[:, :m] = results[1]
-            acted[row : row + _CHUNK] = results[2][: rows - row]
-        signals[:] = padded[depth : depth + rows]
+        Regressor k of a row lies `back[k]` places before it.
+        """
+        excess = np.zeros(len(signals))
+        self._run(_simulate, "iii#**", 1, first, *signals.shape, back, signals, excess)
+        return excess > 0
+
+    def series(self, a: Array, z: Array) -> Array:
+        """Return the Taylor series (order + 1, N, rows) from `z`. `a` has a row a term."""
+        count = z.shape[1]
+        rows = count + -count % self._width
+        w, padded = np.zeros((self._sizes.ORDER + 1, len(z) + 1, rows)), np.zeros((len(a), rows))
+        w[0, 0], w[0, 1:, :count], padded[:, :count] = 1, z, a
+        self._run(_series, "i**", self._width, rows, padded, w)
+        return w[:, 1:, :count]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import is_integer
+from fiscids_sysid.model.flow.step import Unrolled, taylor_step, unrolled
 
 MAX_ORDER = 30
 MAX_STEPS = 4096
@@ -65,25 +66,17 @@ class Terms:
         left, right = np.triu_indices(self.n_states + 1)
         return left[distinct], right[distinct], which
 
-    @cached_property
-    def _gather(self) -> NDArray[np.float64]:
-        return np.eye(self.n_states)[:, self.state]
+    def tables(self, order: int) -> dict[str, Any]:
+        """Return what `step.expand` reads."""
+        (left, right, which), N = self.pairs, self.n_states
+        sizes = {"STATES": N, "TERMS": len(which), "PRODUCTS": len(left), "ORDER": order}
+        factors = {"LEFT": left, "RIGHT": right, "QUADRATIC": np.sign(left), "PRODUCT": which}
+        return sizes | factors | {"FIRST_TERM": np.searchsorted(self.state, np.arange(N + 1))}
 
-    def series(self, a: Any, z: Any, order: int) -> list[Any]:
-        """Return z⁽⁰⁾, …, z⁽ᵒʳᵈᵉʳ⁾. `a` has a row a term and `z` a row a state: NumPy columns, or CasADi symbols."""
-        left, right, which = (index.tolist() for index in self.pairs)
-        symbolic = not isinstance(z, np.ndarray)
-        stack = ca.vcat if symbolic else np.vstack
-        gather = ca.sparsify(ca.DM(self._gather)) if symbolic else self._gather
-        lefts, rights, series = [], [], [z]
-        for k in range(order):
-            w = stack([np.full((1, z.shape[1]), float(k == 0)), series[k]])
-            lefts.append(w[left, :])
-            rights.append(w[right, :])
-            products: Any = sum(lefts[i] * rights[k - i] for i in range(k + 1))
-            series.append(gather @ (a * products[which, :]) * (1 / (k + 1)))
-        return series
-
-    def step(self, a: Any, z: Any, order: int) -> Any:
-        """Return the state one unit of time on. For a step of length δ, pass δ·a."""
-        return sum(reversed(self.series(a, z, order)))
+    def step(self, order: int) -> ca.Function:
+        """Return (z, a) → the state one unit of time on. `a` has a row a term; for a step of length δ, pass δ·a."""
+        t, z, a = unrolled(self.tables(order)), ca.SX.sym("z", self.n_states), ca.SX.sym("a", len(self.state))
+        t.a, t.products = ca.vertsplit(a), [0.0] * t.PRODUCTS
+        t.w = [1.0, *ca.vertsplit(z)] * (order + 1)
+        taylor_step(Unrolled(), t)
+        return ca.Function("step", [z, a], [ca.densify(ca.vcat(t.w[1 : t.STATES + 1]))], {"cse": True})

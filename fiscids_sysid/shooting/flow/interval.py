@@ -19,7 +19,7 @@ def interval(shape: Shape, order: int) -> ca.Function:
     terms = Terms.of(fields)
     s, a = ca.SX.sym("s", terms.n_states), ca.SX.sym("a", len(fields))
     rates = ca.sparsify(ca.DM(fields[:, terms.state, terms.monomial].T)) @ a
-    return ca.Function("interval", [s, a], [ca.densify(terms.step(rates, s, order))], {"cse": True})
+    return ca.Function("interval", [s, a], [terms.step(order)(s, rates)])
 
 
 @cache

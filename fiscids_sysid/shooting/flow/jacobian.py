@@ -4,31 +4,18 @@ Output o of row t depends on θ through ξ_t ⊗ by_a[t, o]. In a simulation it 
 row of J adds those outputs' rows, weighted by `feedback`: J = (I − feedback)⁻¹·(the direct part).
 """
 
-import ctypes
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib.resources import files
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dtbtrs
 
-from fiscids_sysid.model import native
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.flow.kernel import pointers
+from fiscids_sysid.shooting.flow import sweeps
 
 Index = NDArray[np.int64]
 _SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], 65_521)
-
-
-@cache
-def sweeps(settings: tuple[str | None, ...]) -> ctypes.CDLL | None:
-    library = native.load(files(__package__).joinpath("sweeps.c").read_text(encoding="utf-8"), "c", ("-O3",))
-    if library is not None:
-        library.recur.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 3
-        library.fold.argtypes = [ctypes.c_int64] * 9 + [ctypes.c_void_p] * 9
-    return library
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +39,6 @@ class Loop:
 class Jacobian:
     """Its columns are θ, flattened, then the `extra` unknowns (z0, readout, offset), then the segments' starts."""
 
-    library: ctypes.CDLL | None
     xi: Array
     by_a: Array
     extra: Array
@@ -111,46 +97,15 @@ class Jacobian:
         rows, m, Q = by_a.shape
         none = np.empty(0, np.int64)
         back, initial = (none, none) if self.loop is None else (self.loop.back, self.loop.initial)
-        out = np.zeros((buckets, self._split[1] + len(initial)))
-        library = self.library
-        if library is not None:
-            depth = int(back.max(initial=0)) + m
-            ring, feedback = np.zeros((depth, out.shape[1])), None if self.feedback is None else self.feedback[part]
-            sizes = (rows, m, xi.shape[1], Q, extra.shape[2], len(back), len(initial), depth, buckets)
-            library.fold(*sizes, *pointers(xi, by_a, extra, feedback, back, initial, scale, ring, out))
-            return out
-        columns = np.zeros((out.shape[1], rows * m))
-        a, b = self._split
-        np.multiply(
-            np.repeat(xi.T, m, axis=1)[:, None], by_a.reshape(-1, Q).T.copy(), columns[:a].reshape(-1, Q, rows * m)
-        )
-        columns[a:b] = extra.reshape(rows * m, -1).T
-        columns[b + np.arange(len(initial)), initial] = 1
-        whole = columns.T
-        if self.loop is not None:
-            whole = dtbtrs(self._band[:, part.start * m : part.stop * m], whole, "L", "N", "U", True)[0]
-        whole *= scale[:, None]
-        out = np.zeros_like(out, order="F")
-        for first in range(0, len(whole), buckets):
-            out[: len(whole) - first] += whole[first : first + buckets]
-        return out
+        count, depth, chunk = self._split[1] + len(initial), int(back.max(initial=0)) + m, sweeps.chunk()
+        width = count + -count % chunk + chunk
+        ring, out = np.zeros((depth, width)), np.zeros((buckets, width))
+        feedback = None if self.feedback is None else self.feedback[part]
+        sizes = (rows, m, xi.shape[1], Q, extra.shape[2], len(back), len(initial), depth, buckets, width)
+        sweeps.fold()(*sizes, xi, by_a, extra, feedback, back, initial, scale, np.zeros(Q + chunk), ring, out)
+        return out[:, :count]
 
     def _recur(self, v: Array, transpose: bool) -> Array:
         assert self.loop is not None
-        library, back = self.library, self.loop.back
-        if library is None:
-            return dtbtrs(self._band, v.reshape(-1, 1), "L", "T" if transpose else "N", "U")[0].reshape(v.shape)
-        library.recur(*v.shape, len(back), transpose, *pointers(back, self.feedback, v))
+        sweeps.recur(transpose)(*v.shape, len(self.loop.back), self.loop.back, self.feedback, v)
         return v
-
-    @cached_property
-    def _band(self) -> Array:
-        """I − feedback, in LAPACK's storage of a lower band."""
-        assert self.loop is not None and self.feedback is not None
-        rows, m, _ = self.feedback.shape
-        band = np.zeros((int(self.loop.back.max(initial=0)) + m, rows * m), order="F")
-        for k, back in enumerate(self.loop.back):
-            first = -(-back // m)
-            for o in range(m):
-                band[back + o, first * m - back : rows * m - back : m] = -self.feedback[first:, o, k]
-        return band

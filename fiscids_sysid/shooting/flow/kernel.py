@@ -1,39 +1,21 @@
-"""The hot loop: flows, their gradients and simulations, from CasADi's interval. Compiled where a compiler exists."""
+"""The hot loop: flows, their gradients and simulations, from CasADi's interval, on a vector of samples at a time."""
 
-import ctypes
-import threading
 from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
-from itertools import pairwise
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from fiscids_sysid.model import native
+from fiscids_sysid import machine
+from fiscids_sysid.machine import Code, Memory, Value, Vectors, inlined
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.structures import Shape
-from fiscids_sysid.model.interpreter import BlockFunction, call_into
+from fiscids_sysid.model.flow.structures import Shape, basis
 from fiscids_sysid.shooting.flow.family import Parameters
 from fiscids_sysid.shooting.flow.interval import adjoint, interval
 
-# CasADi's reference counts are not thread-safe.
-_casadi = threading.RLock()
-_CHUNK = 256
-
-
-def pointers(*arrays: Array | None) -> list[int | None]:
-    """Return the addresses of contiguous arrays. The buffer protocol is several times quicker, where it can be used."""
-    return [
-        None
-        if array is None
-        else ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-        if array.flags.carray and array.size
-        else array.ctypes.data
-        for array in arrays
-    ]
+# Sums that are formed together, which hides the latency of each.
+_TOGETHER = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,138 +48,156 @@ class Segments(NamedTuple):
     edges: NDArray[np.int64]
 
 
-class InterpretedKernel:
-    """The kernel with no compiler."""
-
-    backend = "numpy"
+class Kernel:
+    """The three operations of a structure and a Taylor order. Each is compiled on first use."""
 
     def __init__(self, shape: Shape, order: int) -> None:
-        self._phi = interval(shape, order)
-        self.interval, self.adjoint = BlockFunction(self._phi), BlockFunction(adjoint(shape, order))
-        self._steppers: dict[tuple[Any, ...], ca.Function] = {}
+        self._shape, self._order, self._lanes = shape, order, machine.lanes()
+        self._Q, self._N = len(basis(shape)), shape.n_states
 
     def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
         """Return z(1) for each row of ξ."""
-        return self._nodes(p, xi, steps)[1][-1].T
+        end = np.empty((len(xi), self._N))
+        self._call(self._ends, p, xi, steps, 0, len(xi), end)
+        return end
 
     def gradients(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, Array, Array]:
         """Return z(1), ∂y/∂(θᵀξ) as (rows, m, Q), and ∂y/∂z0 as (rows, m, N)."""
-        a, nodes = self._nodes(p, xi, steps)
-        by_a, by_z0 = np.empty((len(xi), len(p.offset), len(a))), np.empty((len(xi), *p.readout.shape))
-        for o, weights in enumerate(p.readout):
-            costate, total = np.repeat(weights[:, None], len(xi), axis=1), np.zeros_like(a)
-            for node in nodes[-2::-1]:
-                with _casadi:
-                    costate, part = self.adjoint(node, a, costate)
-                total += part
-            by_a[:, o], by_z0[:, o] = total.T / steps, costate.T
-        return nodes[-1].T, by_a, by_z0
+        (m, N), rows = p.readout.shape, len(xi)
+        results = np.empty((rows, N)), np.empty((rows, m, self._Q)), np.empty((rows, m, N))
+        self._call(self._gradients, p, xi, steps, 0, rows, *results)
+        return results
 
     def simulate(self, p: Parameters, wiring: Wiring, segments: Segments, errors: Array, steps: int) -> None:
         """Fill `errors`, given each segment's first rows."""
-        m, depth, edges = len(p.offset), wiring.depth, segments.edges
-        constants = [wiring.gain.T @ p.theta / steps, wiring.skip, p.z0, p.readout]
-        chunk = min(_CHUNK, int(np.diff(edges).max()) - depth)
-        given = np.hstack([segments.xi @ p.theta / steps, p.offset - segments.targets])
-        given = np.pad(given, [(0, chunk), (0, 0)])
-        past = np.empty((chunk, depth, m))
-        with _casadi:
-            stepper = self._stepper(wiring, m, steps, chunk)
-            for first, end in pairwise(edges):
-                for row in range(first + depth, end, chunk):
-                    call_into(stepper, [errors[row - depth : row], given[row : row + chunk], *constants], [past])
-                    errors[row : min(row + chunk, end)] = past[: end - row, -1]
+        (xi, targets, edges), fed = segments, len(wiring.lags)
+        given = map(np.ascontiguousarray, [edges, wiring.back, wiring.gain, wiring.skip, targets, p.offset])
+        self._call(self._simulate, p, xi, steps, fed, len(edges) - 1, wiring.depth, fed, *given, errors)
 
-    def _nodes(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, list[Array]]:
-        a = (p.theta.T / steps) @ xi.T
-        nodes = [np.repeat(p.z0[:, None], len(xi), axis=1)]
-        with _casadi:
-            for _ in range(steps):
-                nodes += self.interval(nodes[-1], a)
-        return a, nodes
+    def _call(self, kernel: machine.Kernel, p: Parameters, xi: Array, steps: int, spare: int, *rest: Any) -> None:
+        n, m = xi.shape[1], len(p.offset)
+        work = np.empty((n + 2 * self._Q + (steps + 2) * self._N + spare) * self._lanes)
+        kernel(n, m, steps, *map(np.ascontiguousarray, [xi, p.theta / steps, p.z0, p.readout]), work, *rest)
 
-    def _stepper(self, wiring: Wiring, m: int, steps: int, chunk: int) -> ca.Function:
-        key = (wiring.back.tobytes(), m, steps, chunk)
-        if key not in self._steppers:
-            fed, N, Q = len(wiring.back), self._phi.nnz_in(0), self._phi.nnz_in(1)
-            past, given = ca.SX.sym("past", wiring.depth * m), ca.SX.sym("given", Q + m)
-            constants = [ca.SX.sym("c", *shape) for shape in [(Q, fed), (fed, m), (N, 1), (N, m)]]
-            gain, skip, z, readout = constants
-            fed_back = past[(past.numel() - wiring.back).tolist(), :]
-            a = given[:Q] + gain @ fed_back
-            for _ in range(steps):
-                z = self._phi(z, a)
-            error = given[Q:] + skip.T @ fed_back + readout.T @ z
-            step = ca.Function("step", [past, given, *constants], [ca.vertcat(past, error)[m:]])
-            outer = [ca.MX.sym("past", past.numel()), ca.MX.sym("given", Q + m, chunk)]
-            outer += [ca.MX.sym("c", *constant.shape) for constant in constants]
-            self._steppers[key] = ca.Function("steps", outer, [step.mapaccum(chunk, {"base": -1})(*outer)])
-        return self._steppers[key]
+    def _compiled(self, job: Any, signature: str) -> machine.Kernel:
+        def write(code: Code, *arguments: Any) -> None:
+            job(_Flows(code, self._shape, self._order, *arguments[:8]), *arguments[8:])
+
+        return machine.compiled(write, "iii*****" + signature)
+
+    @cached_property
+    def _ends(self) -> machine.Kernel:
+        return self._compiled(_Flows.over_rows, "i*")
+
+    @cached_property
+    def _gradients(self) -> machine.Kernel:
+        return self._compiled(_Flows.over_rows, "i***")
+
+    @cached_property
+    def _simulate(self) -> machine.Kernel:
+        return self._compiled(_Flows.over_segments, "iii##*****")
 
 
-class CompiledKernel:
-    """The same three operations, in CasADi's generated code on the CPU's widest vectors."""
+class _Flows:
+    """Writes the loops around the interval. `theta` is already divided by `steps`."""
 
-    backend = "compiled"
+    def __init__(self, code: Code, shape: Shape, order: int, *arguments: Any) -> None:
+        self.code, self.shape, self.order, self.L = code, shape, order, machine.lanes()
+        self.Q, self.N = len(basis(shape)), shape.n_states
+        self.n, self.m, self.steps, self.xi, self.theta, self.z0, self.readout, work = arguments
+        self.a = Vectors(work, self.L)
+        self.total = self.a + self.Q
+        self.costate = self.total + self.Q
+        self.nodes = self.costate + self.N
+        self.end = self.nodes + self.steps * self.N
+        self.x = self.end + self.N
 
-    def __init__(self, library: ctypes.CDLL, work: int) -> None:
-        library.flow.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 8
-        library.simulate.argtypes = [ctypes.c_int64] * 6 + [ctypes.c_void_p] * 12
-        self._library, self._work, self.lanes = library, work, int(library.lanes())
+    def _arguments(self, j: Value) -> tuple[list[Value], list[Value]]:
+        node = self.nodes + j * self.N
+        return [node[i] for i in range(self.N)], [self.a[q] for q in range(self.Q)]
 
-    def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
-        return self._flow(p, xi, steps, None, None)
+    def _contract(self, first: Any, count: int) -> None:
+        sums = [self.code.variable(0.0, self.L) for _ in range(count)]
+        for k in self.code.range(self.n):
+            x, row = self.x[k], self.theta + (k * self.Q + first)
+            for q, total in enumerate(sums):
+                total.value += x * row[q]
+        for q, total in enumerate(sums):
+            self.a[first + q] = total.value
 
-    def gradients(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, Array, Array]:
-        by_a, by_z0 = np.empty((len(xi), len(p.offset), p.theta.shape[1])), np.empty((len(xi), *p.readout.shape))
-        return self._flow(p, xi, steps, by_a, by_z0), by_a, by_z0
+    def _forward(self) -> None:
+        whole, rest = self.Q - self.Q % _TOGETHER, self.Q % _TOGETHER
+        for first in self.code.range(0, whole, _TOGETHER) if whole else []:
+            self._contract(first, _TOGETHER)
+        if rest:
+            self._contract(whole, rest)
+        for i in range(self.N):
+            self.nodes[i] = self.z0[i]
+        for j in self.code.range(self.steps):
+            after = self.nodes + (j + 1) * self.N
+            for i, value in enumerate(inlined(self.code, interval(self.shape, self.order), *self._arguments(j))[0]):
+                after[i] = value
 
-    def simulate(self, p: Parameters, wiring: Wiring, segments: Segments, errors: Array, steps: int) -> None:
-        (n, fed), (xi, targets, edges) = wiring.gain.shape, segments
-        given = [edges, wiring.back, wiring.gain, wiring.skip, xi, targets, p.theta / steps, p.z0, p.readout, p.offset]
-        arrays = [*map(np.ascontiguousarray, given), errors, self._scratch(n + fed, p, steps)]
-        self._library.simulate(len(edges) - 1, wiring.depth, fed, n, len(p.offset), steps, *pointers(*arrays))
+    def over_rows(self, rows: Value, end: Memory, by_a: Any = None, by_z0: Any = None) -> None:
+        """With `by_a`, each output's gradient is written too: the nodes are eliminated by one backward sweep."""
+        i: Any
+        q: Any
+        code, N, Q, m = self.code, self.N, self.Q, self.m
+        for first in code.range(0, rows, self.L):
+            some = code.rows(first, rows, self.L)
+            for k in code.range(self.n):
+                self.x[k] = (self.xi + k).gather(some, self.n)
+            self._forward()
+            for i in code.range(N):
+                (end + i).scatter(some, N, self.end[i])
+            for o in code.range(m) if by_a else []:
+                for i in range(N):
+                    self.costate[i] = self.readout[o * N + i]
+                for q in code.range(Q):
+                    self.total[q] = 0.0
+                for j in code.range(self.steps - 1, -1, -1):
+                    costate = [self.costate[i] for i in range(N)]
+                    before, part = inlined(code, adjoint(self.shape, self.order), *self._arguments(j), costate)
+                    for i in range(N):
+                        self.costate[i] = before[i]
+                    for q in range(Q):
+                        self.total[q] += part[q]
+                share = 1.0 / self.steps
+                for q in code.range(Q):
+                    (by_a + (o * Q + q)).scatter(some, m * Q, self.total[q] * share)
+                for i in code.range(N):
+                    (by_z0 + (o * N + i)).scatter(some, m * N, self.costate[i])
 
-    def _flow(self, p: Parameters, xi: Array, steps: int, by_a: Array | None, by_z0: Array | None) -> Array:
-        end = np.empty((len(xi), len(p.z0)))
-        given = map(np.ascontiguousarray, [xi, p.theta / steps, p.z0, p.readout])
-        arrays = [*given, end, by_a, by_z0, self._scratch(xi.shape[1], p, steps)]
-        self._library.flow(*xi.shape, len(p.offset), steps, *pointers(*arrays))
-        return end
+    def over_segments(self, segments: Value, depth: Value, fed: Value, *arrays: Memory) -> None:
+        """Simulate one segment a lane. A lane whose segment has ended repeats the longest's row, and its results."""
+        (edges, back, gain, skip, targets, offset, errors), code, m = arrays, self.code, self.m
+        past = self.x + self.n
 
-    def _scratch(self, n: int, p: Parameters, steps: int) -> Array:
-        return np.empty((n + (steps + 1) * len(p.z0) + self._work) * self.lanes)
+        def with_past(first: Value, weights: Memory) -> Value:
+            total = code.variable(first)
+            for k in code.range(fed - 1, -1, -1):
+                total.value += past[k] * weights[k]
+            return total.value
 
+        def length(s: Value) -> Value:
+            return edges[s + 1] - edges[s]
 
-Kernel = CompiledKernel | InterpretedKernel
-# Past this many instructions a compiler takes minutes, and the interpreted kernel is the quicker way.
-_MOST_INSTRUCTIONS = 150_000
-
-
-@cache
-def interpreted(shape: Shape, order: int) -> InterpretedKernel:
-    return InterpretedKernel(shape, order)
-
-
-@cache
-def _kernel(shape: Shape, order: int, settings: tuple[str | None, ...]) -> Kernel:
-    functions = [interval(shape, order), adjoint(shape, order)]
-    if functions[1].n_instructions() > _MOST_INSTRUCTIONS:
-        return interpreted(shape, order)
-    generator = ca.CodeGenerator("kernel", {"cpp": True, "with_export": False})
-    for function in functions:
-        generator.add(function)
-    arguments = max(max(function.sz_arg(), function.sz_res()) for function in functions)
-    sizes = f"enum {{ N = {functions[0].nnz_in(0)}, Q = {functions[0].nnz_in(1)}, ARGUMENTS = {arguments} }};\n"
-    driver = files(__package__).joinpath("kernel.cpp").read_text(encoding="utf-8")
-    source = driver.replace("// GENERATED CODE", generator.dump() + sizes)
-    library = native.load(source, "c++", ("-O1", "-std=c++17", "-fexpensive-optimizations", "-fno-exceptions", "-w"))
-    if library is None:
-        return interpreted(shape, order)
-    return CompiledKernel(library, max(function.sz_w() for function in functions))
+        for first in code.range(0, segments, self.L):
+            own = code.rows(first, segments, self.L)
+            longest = reduce(lambda a, b: code.select(length(a) < length(b), b, a), own)
+            spans, spare = [(edges[s], length(s)) for s in own], edges[longest]
+            for t in code.range(depth, length(longest)):
+                some = [code.select(t < count, start, spare) + t for start, count in spans]
+                for k in code.range(fed):
+                    past[k] = (errors + -back[k]).gather(some, m)
+                for j in code.range(self.n):
+                    self.x[j] = with_past((self.xi + j).gather(some, self.n), gain + j * fed)
+                self._forward()
+                for o in code.range(m):
+                    error = with_past(offset[o] - (targets + o).gather(some, m), skip + o * fed)
+                    for i in range(self.N):
+                        error += self.end[i] * self.readout[o * self.N + i]
+                    (errors + o).scatter(some, m, error)
 
 
-def kernel(shape: Shape, order: int, settings: tuple[str | None, ...] | None = None) -> Kernel:
-    """Return the kernel of a structure, compiling it on first use."""
-    with _casadi:
-        return _kernel(shape, order, settings or native.settings())
+kernel = cache(Kernel)

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fiscids_sysid.machine import mapped
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
 from fiscids_sysid.shooting.flow.family import Family, Parameters
-from fiscids_sysid.shooting.flow.kernel import interpreted
+from fiscids_sysid.shooting.flow.interval import adjoint, interval
 from fiscids_sysid.shooting.flow.problems import Regression, extra_columns
 
 _INTERVALS = 16
@@ -49,14 +50,14 @@ class _Lifted:
     def __init__(self, family: Family, xi: Array, y: Array, weights: Array, ridge: float) -> None:
         self.family, self.xi, self.y, self.weights = family, xi, y, weights
         self.ridge = ridge * family.penalty[family.free]
-        self.kernel = interpreted(family.shape, _ORDER)
+        self.interval, self.adjoint = (mapped(each(family.shape, _ORDER)) for each in (interval, adjoint))
 
     def _spread(self, p: Parameters, nodes: Array) -> tuple[Array, Array]:
-        return np.hstack(list(nodes[:-1])), np.tile(p.theta.T @ self.xi.T / _INTERVALS, _INTERVALS)
+        return np.hstack(list(nodes[:-1])).T, np.tile(self.xi @ p.theta / _INTERVALS, (_INTERVALS, 1))
 
     def at(self, unknowns: Array, nodes: Array) -> _Iterate:
         p = self.family.parameters(unknowns)
-        reached = np.array(np.hsplit(self.kernel.interval(*self._spread(p, nodes))[0], _INTERVALS))
+        reached = np.array(np.hsplit(self.interval(*self._spread(p, nodes))[0].T, _INTERVALS))
         return _Iterate(unknowns, nodes, reached - nodes[1:], (p.readout @ nodes[-1]).T + p.offset - self.y)
 
     def merit(self, point: _Iterate, price: float) -> float:
@@ -67,10 +68,10 @@ class _Lifted:
         """Return the Gauss-Newton step of the parameters and of the nodes."""
         family, p, rows = self.family, self.family.parameters(point.unknowns), len(self.y)
         (m, N), (s, a) = p.readout.shape, self._spread(p, point.nodes)
-        sweeps = [self.kernel.adjoint(s, a, np.repeat(unit[:, None], s.shape[1], axis=1)) for unit in np.eye(N)]
+        sweeps = [self.adjoint(s, a, np.broadcast_to(unit, s.shape)) for unit in np.eye(N)]
         # by_s[j, t] = ∂Φ/∂s and by_a[j, t] = ∂Φ/∂(θᵀξ), on interval j of row t
         by_s, by_a = (
-            np.array(part).reshape(N, -1, _INTERVALS, rows).transpose(2, 3, 0, 1) for part in zip(*sweeps, strict=True)
+            np.array(part).reshape(N, _INTERVALS, rows, -1).transpose(1, 2, 0, 3) for part in zip(*sweeps, strict=True)
         )
         by_a = by_a / _INTERVALS
         costates = [np.broadcast_to(p.readout, (rows, m, N))]

@@ -7,17 +7,16 @@ not depend on the number of threads.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fiscids_sysid.model import native
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
 from fiscids_sysid.shooting.flow.family import Family, Parameters
-from fiscids_sysid.shooting.flow.jacobian import Jacobian, Loop, sweeps
+from fiscids_sysid.shooting.flow.jacobian import Jacobian, Loop
 from fiscids_sysid.shooting.flow.kernel import Kernel, Segments, Wiring, kernel
 
 T = TypeVar("T")
@@ -71,12 +70,8 @@ class Problem(ABC):
         for first in range(0, count, ahead or count):
             yield from _pool(self.threads).map(quietly, range(first, min(count, first + (ahead or count))))
 
-    @cached_property
-    def _settings(self) -> tuple[str | None, ...]:
-        return native.settings()
-
     def _kernel(self, integrator: Integrator) -> Kernel:
-        return kernel(self.family.shape, integrator.order, self._settings)
+        return kernel(self.family.shape, integrator.order)
 
     def _direct(self, point: Point, xi: Array) -> tuple[Parameters, Array, Array]:
         p = self.family.parameters(point.unknowns)
@@ -128,7 +123,7 @@ class Regression(Problem):
 
     def jacobian(self, point: Point, block: int) -> Jacobian:
         xi = self.xi[self.blocks[block]]
-        return Jacobian(sweeps(self._settings), xi, *self._direct(point, xi)[1:])
+        return Jacobian(xi, *self._direct(point, xi)[1:])
 
 
 class Simulation(Problem):
@@ -193,4 +188,4 @@ class Simulation(Problem):
         feedback = np.dot(by_a.reshape(errors.size, -1), p.theta.T @ wiring.gain).reshape(*errors.shape, -1)
         feedback += wiring.skip
         extra[given] = feedback[given] = 0
-        return Jacobian(sweeps(self._settings), xi, by_a, extra, feedback, loop)
+        return Jacobian(xi, by_a, extra, feedback, loop)

@@ -106,15 +106,6 @@ def test_units_offsets_and_cores_do_not_change_the_fit():
     assert_array_equal(QRegressor(2, n_jobs=2).fit(X, Y).predict(X), plain)
 
 
-def test_no_compiler_gives_the_same_fit(monkeypatch):
-    options = {"n_states": 2, "n_starts": 1, "max_iterations": 10}
-    compiled = QRegressor(**options).fit(X, Y)
-    monkeypatch.setenv("FISCIDS_COMPILER", "none")
-    interpreted = QRegressor(**options).fit(X, Y)
-    assert interpreted.result_.backend == "numpy"
-    assert_allclose(interpreted.predict(X), compiled.predict(X), atol=1e-8)
-
-
 def test_far_from_the_data_a_guard_warns_and_its_absence_raises():
     y = np.tan(X[:, 0])
     with pytest.warns(GuardWarning):

@@ -17,13 +17,7 @@ TANGENT = Predictor(QModel([[[0.5, 0, 0.5]], [[1, 0, 1]]], [0], [[1]], [0]), Lag
 GUARD = Guard([[-1, -0.6], [1, 0.6]], [[-5], [5]], [[-1], [1]], [[0.5, 1]], [0])
 
 
-@pytest.fixture(params=["compiled", "none"])
-def compiler(request, monkeypatch):
-    if request.param == "none":
-        monkeypatch.setenv("FISCIDS_COMPILER", "none")
-
-
-def test_a_linear_simulation_is_scipys_filter(compiler):
+def test_a_linear_simulation_is_scipys_filter():
     fresh = replace(LINEAR, model=replace(LINEAR.model))
     assert_allclose(fresh.simulate(np.tile(U, 3), Y[:2])[:, 0], lfilter([0, 0.5], [1, -1.5, 0.7], np.tile(U, 3)))
 
@@ -68,7 +62,7 @@ def test_a_runaway_names_where_it_left_the_range_and_where_it_escaped():
         ranged.simulate([0, 0, 0, 1, 1, 0], [0])
 
 
-def test_a_guarded_simulation_recovers(compiler):
+def test_a_guarded_simulation_recovers():
     guarded = replace(TANGENT, model=replace(TANGENT.model, guard=GUARD))
     calm = 0.1 * U
     with pytest.warns(GuardWarning, match="first at row 100"):

@@ -31,11 +31,9 @@ def posed(shape, m, simulated, rows=60, threads=1):
     return Simulation(problem, Wiring(np.array([0, 0, m - 1]), np.array([1, 2, 3]), gain, skip), spans, True)
 
 
-@pytest.mark.parametrize("compiler", ["c++", "none"])
 @pytest.mark.parametrize("simulated", [False, True])
 @pytest.mark.parametrize(("shape", "m"), [(Shape("full", 2), 1), (Shape("lossless", 2), 3), (Shape("tanh", 2, 2), 2)])
-def test_every_use_of_the_jacobian_matches_finite_differences(monkeypatch, compiler, simulated, shape, m):
-    monkeypatch.setenv("FISCIDS_COMPILER", compiler)
+def test_every_use_of_the_jacobian_matches_finite_differences(simulated, shape, m):
     problem, rng = posed(shape, m, simulated), np.random.default_rng(1)
     at = problem.start() + 0.01
 

@@ -1,15 +1,10 @@
-import platform
-import shutil
-from pathlib import Path
-
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 from fiscids_sysid import QModel
 from fiscids_sysid.model.flow.structures import Shape, basis
 from fiscids_sysid.shooting.flow.family import Parameters
-from fiscids_sysid.shooting.flow.kernel import Segments, Wiring, interpreted, kernel
+from fiscids_sysid.shooting.flow.kernel import Segments, Wiring, kernel
 
 SHAPE = Shape("full", 2)
 RNG = np.random.default_rng(0)
@@ -22,27 +17,13 @@ def test_the_kernel_integrates_the_models_flow(dop853):
     assert_allclose(kernel(SHAPE, 12).ends(P, XI[:9], 4), dop853(model, XI[:9]), atol=1e-11)
 
 
-@pytest.mark.parametrize("compiler", ["g++", "clang++"])
-@pytest.mark.parametrize(
-    ("flags", "feature", "lanes"),
-    [("-march=x86-64", "sse2", 2), ("-mavx2 -mfma", "avx2", 4), ("-mavx512f", "avx512f", 8)],
-)
-def test_every_build_agrees_with_the_interpreter(monkeypatch, compiler, flags, feature, lanes):
-    cpu = Path("/proc/cpuinfo")
-    if platform.machine() != "x86_64" or not cpu.exists() or feature not in cpu.read_text().split():
-        pytest.skip(f"this CPU lacks {feature}")
-    if not shutil.which(compiler):
-        pytest.skip(f"{compiler} is not installed")
-    monkeypatch.setenv("FISCIDS_COMPILER", compiler)
-    monkeypatch.setenv("FISCIDS_ARCH", flags)
-    built, reference = kernel(SHAPE, 4), interpreted(SHAPE, 4)
-    assert (built.backend, built.lanes) == ("compiled", lanes)
-    for ours, theirs in zip(built.gradients(P, XI, 3), reference.gradients(P, XI, 3), strict=True):
-        assert_allclose(ours, theirs, atol=1e-13)
-
+def test_segments_of_uneven_length_follow_a_loop_over_their_rows():
     wiring = Wiring(np.array([0, 1, 1]), np.array([1, 1, 3]), 0.2 * np.eye(3), 0.1 * np.ones((2, 3)))
-    segments = Segments(XI, XI[:, :2] ** 2, np.array([0, 10, 14, 50, 51 + 3, 90, 203]))
-    errors = np.full((2, 203, 2), 0.1)
-    for each, own in zip((built, reference), errors, strict=True):
-        each.simulate(P, wiring, segments, own, 2)
-    assert_allclose(errors[0], errors[1], atol=1e-13)
+    edges, targets = np.array([0, 10, 14, 50, 54, 90, 203]), XI[:, :2] ** 2
+    errors, expected = np.full((2, 203, 2), 0.1)
+    kernel(SHAPE, 4).simulate(P, wiring, Segments(XI, targets, edges), errors, 2)
+    for t in np.setdiff1d(np.arange(203), edges[:, None] + np.arange(3)):
+        past = expected[t - wiring.lags, wiring.channels]
+        end = kernel(SHAPE, 4).ends(P, (XI[t] + wiring.gain @ past)[None], 2)[0]
+        expected[t] = P.readout @ end + P.offset + wiring.skip @ past - targets[t]
+    assert_allclose(errors, expected, atol=1e-13)
