@@ -13,7 +13,7 @@ from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.settings import INTERRUPTED
+from fiscids_sysid.shooting.damped import INTERRUPTED
 
 T = TypeVar("T")
 _CHECKED_ROWS = 300

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.flow.linearisation import Curvature, inverse_diagonal
+from fiscids_sysid.shooting.curvature import Curvature, inverse_diagonal
 
 _FASTEST_CHANGE = 4.0
 _MOST_ROWS = 8000

@@ -9,12 +9,7 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
 from fiscids_sysid.shooting.flow.family import Parameters
 
-CONVERGED = "converged"
-ITERATION_LIMIT = "iteration limit"
 STEP_LIMIT = "integration step limit"
-TIME_LIMIT = "time limit"
-INTERRUPTED = "interrupted"
-ESCAPED = "escaped"
 
 
 @dataclass(frozen=True)

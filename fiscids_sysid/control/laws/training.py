@@ -9,12 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import Guard, Integrator, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.shooting.curvature import Curvature
+from fiscids_sysid.shooting.damped import INTERRUPTED, ITERATION_LIMIT, Descent, Quadratic
 from fiscids_sysid.shooting.flow.family import Parameters
 from fiscids_sysid.shooting.flow.kernel import kernel
 
@@ -55,13 +56,15 @@ class Flows:
         self, objective: Objective, theta: Array, xi: Array, ridge: float, iterations: int, free: Any = None
     ) -> Array:
         """Return the minimiser. The steps are refined on `xi` along the way, so that no fit can lean on their error."""
-        damping = 0.0
+        descent = _Training(objective, theta, ridge, free)
         for done in range(0, iterations, _BETWEEN_CHECKS):
-            theta, damping = _descend(objective, theta, ridge, damping, min(_BETWEEN_CHECKS, iterations - done), free)
-            self.refine(theta, xi, 1e-3)
-            if not damping:
+            status = descent.run(min(_BETWEEN_CHECKS, iterations - done))
+            if status == INTERRUPTED:
+                raise KeyboardInterrupt
+            self.refine(descent.point[0], xi, 1e-3)
+            if status != ITERATION_LIMIT:
                 break
-        return theta
+        return descent.point[0]
 
     def refine(self, theta: Array, xi: Array, tolerance: float) -> None:
         """Take more steps from now on, until doubling them changes no value on `xi` by `tolerance`."""
@@ -100,30 +103,28 @@ def guarded(model: QModel, reach: Array, slope: Array, intercept: Array) -> QMod
     return replace(model, guard=Guard(sides * reach, sides * states, sides * departure, slope, intercept))
 
 
-def _descend(
-    objective: Objective, theta: Array, ridge: float, damping: float, iterations: int, free: Any
-) -> tuple[Array, float]:
-    """Take Levenberg-Marquardt steps on objective + ridge·‖θ‖². The damping returned is 0 where no step is left."""
-    chosen = np.arange(len(theta)) if free is None else np.flatnonzero(free)
-    with np.errstate(all="ignore"):
-        for _ in range(iterations):
-            cost, curvature, gradient = objective(theta, True)
-            cost += ridge * float(theta @ theta)
-            curvature, gradient = curvature[np.ix_(chosen, chosen)], (gradient + ridge * theta)[chosen]
-            if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
-                return theta, 0.0
-            damping = damping or 1e-2 * curvature.diagonal().max() + ridge
-            for _ in range(12):
-                trial = theta.copy()
-                shift = ridge + damping + 1e-12 * curvature.trace()
-                trial[chosen] -= cho_solve(cho_factor(curvature + shift * np.eye(len(chosen))), gradient)
-                if objective(trial, False)[0] + ridge * trial @ trial < cost:
-                    theta, damping = trial, damping / 2
-                    break
-                damping *= 3
-            else:
-                return theta, 0.0
-    return theta, damping
+class _Training(Descent[tuple[Array, float]]):
+    """objective + ridge·‖θ‖². A point is θ and its cost."""
+
+    def __init__(self, objective: Objective, theta: Array, ridge: float, free: Any) -> None:
+        self._objective, self._ridge = objective, ridge
+        self._free = np.arange(len(theta)) if free is None else np.flatnonzero(free)
+        super().__init__((theta, np.inf), np.ones(len(self._free)))
+
+    def cost(self, point: tuple[Array, float]) -> float:
+        return point[1] + self._ridge * float(point[0] @ point[0])
+
+    def linearised(self, iteration: int) -> Quadratic:
+        theta, free = self.point[0], self._free
+        misfit, curvature, gradient = self._objective(theta, True)
+        self.point, curvature = (theta, misfit), curvature[np.ix_(free, free)]
+        self.damping = self.damping or 1e-2 * curvature.diagonal().max() + self._ridge
+        return Quadratic((gradient + self._ridge * theta)[free], Curvature(curvature), self._ridge)
+
+    def moved(self, step: Array) -> tuple[Array, float]:
+        theta = self.point[0].copy()
+        theta[self._free] += step
+        return theta, self._objective(theta, False)[0]
 
 
 def squares(residuals: Array, jacobian: Array | None) -> tuple[float, Array, Array]:

@@ -11,12 +11,13 @@ from fiscids_sysid.identify.fitting.starts import enlarged, linear_fit
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED
 from fiscids_sysid.shooting.flow import open_defects
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.full_space import Limits, solve_ipopt
 from fiscids_sysid.shooting.flow.gauss_newton import solve
 from fiscids_sysid.shooting.flow.problems import Problem, Regression
-from fiscids_sysid.shooting.settings import CONVERGED, ESCAPED, Objective, Settings, Solution
+from fiscids_sysid.shooting.settings import Objective, Settings, Solution
 
 Poser = Callable[[Family], Problem]
 _COARSEST = Integrator(4, 1)

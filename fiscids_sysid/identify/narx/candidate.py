@@ -14,8 +14,9 @@ from fiscids_sysid.identify.selection import validation
 from fiscids_sysid.identify.selection.validation import Fold
 from fiscids_sysid.model import Lags, Mask, Predictor
 from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.flow.problems import Regression
-from fiscids_sysid.shooting.settings import INTERRUPTED, TIME_LIMIT, Settings
+from fiscids_sysid.shooting.settings import Settings
 
 
 class Recipe(NamedTuple):

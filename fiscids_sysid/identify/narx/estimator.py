@@ -17,8 +17,7 @@ from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported, settled
-from fiscids_sysid.identify.selection import validation
+from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported
 from fiscids_sysid.model import Lags, Mask, Predictor, QModel
 from fiscids_sysid.model.arrays import checked_positive, is_integer
 
@@ -155,37 +154,13 @@ class QNARX(DynamicEstimator):
     def _keep(
         self, data: signals.Training, records: Records, choice: final_fit.Choice, progress: Progress, began: float
     ) -> Self:
-        def finish(again: str | None) -> None:
-            self._finish(data, records, replace(choice, stopped=again or choice.stopped), progress, began)
-
-        in_spite_of_ctrl_c(finish)
-        return self
-
-    def _finish(
-        self, data: signals.Training, records: Records, choice: final_fit.Choice, progress: Progress, began: float
-    ) -> None:
-        choice, predictor = final_fit.finish(records, choice, progress)
-        lead, design = choice.members[0].fit, records.design(predictor.lags)
-        # A slow plant sums a step's error over many rows, so the smaller of the two residuals sets the accuracy.
-        residual = min(lead.solution.residual, lead.amplitude)
-        model, error = settled(predictor.model, design.x, residual)
-        input_names, output_names = data.input_names, data.output_names
-        self.predictor_ = replace(
-            predictor,
-            model=replace(
-                model, regressor_names=predictor.lags.names(input_names, output_names), output_names=output_names
-            ),
-            input_names=input_names,
-            output_names=output_names,
-            sample_time=self.sample_time or data.sample_time,
+        names = data.input_names, data.output_names, self.sample_time or data.sample_time
+        self._choice, self.predictor_, error = in_spite_of_ctrl_c(
+            lambda again: final_fit.finish(records, replace(choice, stopped=again or choice.stopped), names, progress)
         )
-        guarded = self.predictor_ if model.guard is not None else None
-        ratio = validation.disturbance_ratio(guarded, records) if guarded and predictor.lags.n_feedback else 0.1
-        self.predictor_ = replace(self.predictor_, disturbance_ratio=ratio)
-        self.result_ = reported(lead, choice.stopped, error, began)
+        fits = [each.fit for each in self._choice.members]
+        self.result_ = reported(fits[0], self._choice.stopped, error, began)
         self.candidates_ = Candidates(pd.DataFrame(choice.table)) if choice.table else None
-        shapes = [each.fit.family.shape for each in choice.members]
-        self.structure_ = " + ".join(
-            dict.fromkeys(shape.structure if shape.n_coupled else "linear" for shape in shapes)
-        )
-        self._choice = choice
+        shapes = [fit.family.shape for fit in fits]
+        self.structure_ = " + ".join(dict.fromkeys(each.structure if each.n_coupled else "linear" for each in shapes))
+        return self

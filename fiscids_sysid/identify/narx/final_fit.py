@@ -18,6 +18,7 @@ from fiscids_sysid.identify.narx.lag_choice import LagSpace
 from fiscids_sysid.identify.narx.proposals import Candidate
 from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Design, Records
 from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, silent
+from fiscids_sysid.identify.result import settled
 from fiscids_sysid.identify.selection import validation
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
 from fiscids_sysid.identify.selection.search import Search
@@ -26,13 +27,15 @@ from fiscids_sysid.model import Integrator, Mask, Predictor
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.damped import INTERRUPTED
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.problems import Regression
-from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Solution
+from fiscids_sysid.shooting.settings import Objective, Solution
 
 logger = logging.getLogger(__name__)
 _TRAP = 3.0
 _RESULT_TYPES = (Trial, Fit, Family, Parameters, Shape, Solution, Objective, Integrator)
+Signals = tuple[tuple[str, ...], tuple[str, ...], float | None]  # the inputs' and outputs' names, and the sample time
 
 
 class Chosen(NamedTuple):
@@ -178,8 +181,8 @@ def _out_of_traps(designs: list[Design], members: list[Chosen], choice: Choice) 
     return members
 
 
-def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice, Predictor]:
-    """Return the choice carried on to all the rows, and its predictor."""
+def finish(records: Records, choice: Choice, names: Signals, progress: Progress) -> tuple[Choice, Predictor, float]:
+    """Return the choice carried on to all the rows, its finished predictor, and that one's integration error."""
     options, members, stopped = records.options, list(choice.members), choice.stopped
     designs = [records.design(each.recipe.lags, each.recipe.integrating) for each in members]
     designs = [
@@ -214,11 +217,15 @@ def finish(records: Records, choice: Choice, progress: Progress) -> tuple[Choice
             )
             parts = [(designs[0], _padded(parts[0][1], options))]
         members = [each._replace(fit=fit) for each, (_, fit) in zip(members, parts, strict=False)]
-    predictor = predictor_of(parts, None, options.guard)
-    arx = records.design(predictor.lags)
-    baseline = predictor_of([(arx, arx.arx(None))], None, guard=False).model
-    predictor = replace(predictor, bands=choice.bands, baseline=replace(baseline, integrator=Integrator(1, 1)))
-    return replace(choice, members=tuple(members), stopped=stopped), predictor
+    bare, lead = predictor_of(parts, None, options.guard), members[0].fit
+    lags, arx = bare.lags, records.design(bare.lags)
+    # A slow plant sums a step's error over many rows, so the smaller of the two residuals sets the accuracy.
+    model, error = settled(bare.model, arx.x, min(lead.solution.residual, lead.amplitude))
+    model = replace(model, regressor_names=lags.names(*names[:2]), output_names=names[1])
+    ratio = validation.disturbance_ratio(Predictor(model, lags), records) if model.guard and lags.n_feedback else 0.1
+    baseline = replace(predictor_of([(arx, arx.arx(None))], None, guard=False).model, integrator=Integrator(1, 1))
+    predictor = Predictor(model, lags, *names, ratio, choice.bands, baseline)
+    return replace(choice, members=tuple(members), stopped=stopped), predictor, error
 
 
 def _safest(teams: list[list[tuple[Design, Fit]]], horizon: float) -> list[tuple[Design, Fit]]:

@@ -9,7 +9,7 @@ from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import is_auto
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.arrays import MAX_REGRESSORS, is_integer
-from fiscids_sysid.shooting.flow.linearisation import triangle
+from fiscids_sysid.shooting.curvature import triangle
 
 Channels = tuple[tuple[int, ...], ...]
 _ORDERS = (1, 2, 3, 4, 6, 9, 13)

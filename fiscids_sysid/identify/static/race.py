@@ -19,11 +19,12 @@ from fiscids_sysid.identify.selection.workers import Workers
 from fiscids_sysid.model import Integrator, Mask, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.shooting.damped import INTERRUPTED
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.kernel import kernel
 from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.ridges import huber_width
-from fiscids_sysid.shooting.settings import INTERRUPTED, Objective, Settings
+from fiscids_sysid.shooting.settings import Objective, Settings
 
 EXACT = 1e-13
 _NEARLY_EXACT = 1e-9

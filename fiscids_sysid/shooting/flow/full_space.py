@@ -14,10 +14,11 @@ import numpy as np
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
+from fiscids_sysid.shooting.damped import CONVERGED, INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT
 from fiscids_sysid.shooting.flow.interval import interval
 from fiscids_sysid.shooting.flow.open_defects import straight_nodes
 from fiscids_sysid.shooting.flow.problems import Regression
-from fiscids_sysid.shooting.settings import CONVERGED, INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT, Settings, Solution
+from fiscids_sysid.shooting.settings import Settings, Solution
 
 _INTERVALS = 4
 _STATUS = {

@@ -1,38 +1,33 @@
 """The default solver: damped Gauss-Newton steps on the problem with its nodes eliminated.
 
-Each step is bent to follow the valley (geodesic acceleration): the error at the trial point, less its linear
-prediction, is solved for again with the same factor. Near an exact fit the factor comes from QR, and the integrator
-is refined whenever its error becomes a noticeable part of the residual.
+Near an exact fit the factor comes from QR, and the integrator is refined whenever its error becomes a noticeable part
+of the residual.
 """
 
-import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
-from fiscids_sysid.shooting.flow.linearisation import Curvature, Linearisation, solver
-from fiscids_sysid.shooting.flow.problems import Point, Problem
-from fiscids_sysid.shooting.ridges import correlation_time, determination, huber_width, next_ridge
-from fiscids_sysid.shooting.settings import (
+from fiscids_sysid.shooting.curvature import MANY_UNKNOWNS, Curvature, solver
+from fiscids_sysid.shooting.damped import (
     CONVERGED,
     ESCAPED,
     INTERRUPTED,
     ITERATION_LIMIT,
-    STEP_LIMIT,
     TIME_LIMIT,
-    Settings,
-    Solution,
+    Descent,
+    Quadratic,
 )
+from fiscids_sysid.shooting.flow.linearisation import Linearisation
+from fiscids_sysid.shooting.flow.problems import Point, Problem
+from fiscids_sysid.shooting.ridges import correlation_time, determination, huber_width, next_ridge
+from fiscids_sysid.shooting.settings import STEP_LIMIT, Settings, Solution
 
 ROUNDING = 2e-15
 _HIGH_ORDER = 12
 _CHECK_EVERY = 5
-_PATIENCE = 5
-# Past this many unknowns, forming JᵀJ costs more than many products with J, so an older one serves as a preconditioner.
-_MANY_UNKNOWNS = 1500
 
 
 def solve(problem: Problem, settings: Settings, starts: Array | None = None) -> Solution:
@@ -59,21 +54,20 @@ def solve(problem: Problem, settings: Settings, starts: Array | None = None) -> 
         )
 
 
-class _Run:
+class _Run(Descent[Point]):
     """The state of one minimisation."""
 
     def __init__(self, problem: Problem, settings: Settings, unknowns: Array) -> None:
         self.problem, self.settings, self.objective = problem, settings, settings.objective
         self.penalty = np.append(problem.family.penalty[problem.family.free], np.zeros(problem.n_starts))
-        self.metric = np.append(problem.family.metric[problem.family.free], np.ones(problem.n_starts))
         self.mass, self.count = float(problem.weights.sum()), float(np.count_nonzero(problem.weights))
         self.linear = np.append(problem.family.linear[problem.family.free], np.zeros(problem.n_starts))
         self.lag, self.stride, self.next_leap = 1.0, 0.1, 5
         self._losses: dict[int, tuple[Point, float]] = {}
-        self.point = self.trusted = problem.evaluate(unknowns, settings.integrator)
-        self.costs = [self.cost(self.point)]
-        self.damping = 0.0
-        self.freedom = float(len(unknowns))
+        self.curvature: Curvature | None = None
+        self.freedom, self.drift = float(len(unknowns)), 0.0
+        self.trusted = problem.evaluate(unknowns, settings.integrator)
+        super().__init__(self.trusted, np.append(problem.family.metric[problem.family.free], np.ones(problem.n_starts)))
 
     def misfit(self, point: Point) -> float:
         if id(point) not in self._losses:
@@ -92,60 +86,59 @@ class _Run:
     def residual(self, point: Point) -> float:
         return (self.misfit(point) / self.mass) ** 0.5
 
+    def moved(self, step: Array) -> Point:
+        return self.problem.evaluate(self.point.unknowns + step, self.point.integrator)
+
     def iterate(self) -> str:
-        settings, gains = self.settings, []
         if not self._check_integrator(force=True):
             return ESCAPED
-        status, curvature = ITERATION_LIMIT, None
-        for iteration in range(settings.iterations):
-            if time.time() > settings.deadline:
-                status = TIME_LIMIT
-                break
-            if settings.watch is not None:
-                settings.watch(iteration)
-            if settings.robust and (iteration < 30 or iteration % 10 == 0):
-                self.objective = replace(self.objective, width=huber_width(self.point.errors, self.problem.weights))
-                self._losses.clear()
-            weights = self.objective.reweighted(self.point.errors, self.problem.weights)
-            jacobian = Linearisation(self.problem, self.point)
-            drift = 0.0
-            if curvature is None or len(self.penalty) < _MANY_UNKNOWNS or iteration % 4 == 0:
-                curvature = jacobian.curvature(weights, triangular=self.residual(self.point) < settings.precise)
-                if not np.isfinite(curvature.matrix).all():
-                    return ESCAPED
-                drift = self._update_ridge(curvature, iteration)
-            else:
-                curvature = replace(curvature, exact=False)
-            before = self.cost(self.point)
-            moved = self._step(jacobian, curvature, weights)
-            if (
-                moved
-                and curvature.triangular
-                and curvature.exact
-                and not settings.serial
-                and self.cost(self.point) > 0.7 * before
-            ):
-                self._leap(iteration)
-            del jacobian
-            self.costs.append(self.cost(self.point))
-            gains.append(1 - self.costs[-1] / before if before else 0.0)
-            settled = not moved or (len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < settings.tolerance)
-            settled = (settled and drift < 0.1) or self.residual(self.point) < ROUNDING
-            if settled or iteration % _CHECK_EVERY == _CHECK_EVERY - 1:
-                integrator = self.point.integrator
-                if not self._check_integrator():
-                    return STEP_LIMIT
-                if self.point.integrator != integrator:
-                    gains.clear()
-                elif settled:
-                    return CONVERGED
-        self._check_integrator()
+        status = self.run(self.settings.iterations, self.settings.tolerance, self.settings.deadline)
+        if status in (ITERATION_LIMIT, TIME_LIMIT):
+            self._check_integrator()
         return status
+
+    def linearised(self, iteration: int) -> Quadratic:
+        settings, point = self.settings, self.point
+        if settings.watch is not None:
+            settings.watch(iteration)
+        if settings.robust and (iteration < 30 or iteration % 10 == 0):
+            self.objective = replace(self.objective, width=huber_width(point.errors, self.problem.weights))
+            self._losses.clear()
+        weights, J = self.objective.reweighted(point.errors, self.problem.weights), Linearisation(self.problem, point)
+        if self.curvature is None or len(self.penalty) < MANY_UNKNOWNS or iteration % 4 == 0:
+            self.curvature = J.curvature(weights, triangular=self.residual(point) < settings.precise)
+            self.drift = self._update_ridge(self.curvature, iteration)
+        else:
+            self.curvature, self.drift = replace(self.curvature, exact=False), 0.0
+        return Quadratic(
+            J.transposed_times(weights * point.errors) + self.ridges() * point.unknowns,
+            self.curvature,
+            self.ridges(),
+            lambda step, trial, _: J.transposed_times(weights * (trial.errors - (point.errors + J.times(step)))),
+            None if self.curvature.exact else lambda v: J.normal_times(v, weights),
+        )
+
+    def step(self, local: Quadratic) -> bool:
+        before, moved = self.cost(self.point), super().step(local)
+        near_exact = self.curvature and self.curvature.triangular and self.curvature.exact and not self.settings.serial
+        if moved and near_exact and self.cost(self.point) > 0.7 * before:
+            self._leap(len(self.costs) - 1)
+        return moved
+
+    def reviewed(self, iteration: int, settled: bool) -> str | None:
+        settled = (settled and self.drift < 0.1) or self.residual(self.point) < ROUNDING
+        integrator = self.point.integrator
+        if (settled or iteration % _CHECK_EVERY == _CHECK_EVERY - 1) and not self._check_integrator():
+            return STEP_LIMIT
+        if self.point.integrator != integrator:
+            self.gains.clear()
+            return None
+        return CONVERGED if settled else None
 
     def _update_ridge(self, curvature: Curvature, iteration: int) -> float:
         """Move the ridges toward the evidence's, and return how far the nonlinear part's went, in logarithm."""
         settings, objective, unknowns = self.settings, self.objective, self.point.unknowns
-        if settings.caution is None:
+        if settings.caution is None or not np.isfinite(curvature.matrix).all():
             return 0.0
         if settings.serial and iteration % 3 == 0:
             self.lag = correlation_time(self.point.errors)
@@ -163,65 +156,6 @@ class _Run:
         shrinkage = next_ridge(objective.shrinkage, self.linear, determined, unknowns, settings.shrink * variance)
         self.objective = replace(objective, ridge=ridge, shrinkage=shrinkage)
         return abs(float(np.log(ridge / objective.ridge))) if ridge else 0.0
-
-    def _step(self, jacobian: Linearisation, curvature: Curvature, weights: Array) -> bool:
-        """Take one step that lowers the cost, and say whether there was one."""
-        point, ridge = self.point, self.ridges()
-        cost = self.cost(point)
-        gradient = jacobian.transposed_times(weights * point.errors) + ridge * point.unknowns
-        least = (1e-32 if curvature.triangular else 1e-17) * float((curvature.diagonal() / self.metric).max())
-        self.damping = max(self.damping or 0.1 * cost, least, 1e-300)
-        growth = 2.0
-        for _ in range(14):
-            shift = ridge + self.damping * self.metric
-            root = curvature.factor(shift)
-            if root is not None:
-                inverse = solver(root)
-                step = -inverse(gradient)
-                if not curvature.exact:
-                    limit = 3 if len(step) < _MANY_UNKNOWNS else 25
-                    step = _conjugate_gradients(jacobian, weights, shift, inverse, -gradient, limit)
-                promised = self.damping * float(self.metric @ step**2) - float(gradient @ step)
-                if promised <= 1e-15 * cost:
-                    break
-                trial = self._bent(jacobian, weights, shift, inverse, step, cost - 0.75 * promised)
-                ratio = (cost - self.cost(trial)) / promised
-                if ratio > 1e-3:
-                    self.point = trial
-                    self.damping *= max(0.2, 1 - (2 * ratio - 1) ** 3)
-                    return True
-            self.damping *= growth
-            growth = min(2 * growth, 16)
-        self.damping = 0.0
-        return False
-
-    def _bent(
-        self,
-        jacobian: Linearisation,
-        weights: Array,
-        shift: Array,
-        inverse: Callable[[Array], Array],
-        step: Array,
-        goal: float,
-    ) -> Point:
-        """Return the trial point of `step`, corrected for curvature until its cost is down to `goal`."""
-        point = self.point
-        trial = self.problem.evaluate(point.unknowns + step, point.integrator)
-        cost, bend, linear = self.cost(trial), np.zeros_like(step), None
-        for _ in range(3):
-            if cost <= goal or not np.isfinite(cost):
-                break
-            linear = point.errors + jacobian.times(step) if linear is None else linear
-            bend = bend - inverse(jacobian.transposed_times(weights * (trial.errors - linear)) + shift * bend)
-            if not self.metric @ bend**2 <= 0.6 * (self.metric @ step**2):
-                break
-            bent = self.problem.evaluate(point.unknowns + step + bend, point.integrator)
-            if not self.cost(bent) < cost:
-                break
-            trial, gained, cost = bent, cost - self.cost(bent), self.cost(bent)
-            if gained < 0.3 * (cost - goal):
-                break
-        return trial
 
     def _leap(self, iteration: int) -> None:
         """Try a long step along a narrow valley, and a few steps back down to its floor, before judging it.
@@ -278,24 +212,3 @@ class _Run:
                 point = self.problem.evaluate(self.trusted.unknowns, finer.integrator) if worse else finer
         self.point = self.trusted = point
         return bool(np.isfinite(self.cost(point)))
-
-
-def _conjugate_gradients(
-    jacobian: Linearisation, weights: Array, shift: Array, inverse: Callable[[Array], Array], target: Array, limit: int
-) -> Array:
-    """Solve (JᵀJ + shift)·x = target with exact products, preconditioned by an approximate inverse."""
-    x, rest = np.zeros_like(target), target.copy()
-    direction = inverse(rest)
-    size = first = float(rest @ direction)
-    for _ in range(limit):
-        image = jacobian.normal_times(direction, weights) + shift * direction
-        if not direction @ image > 0:
-            break
-        length = size / float(direction @ image)
-        x, rest = x + length * direction, rest - length * image
-        guided = inverse(rest)
-        size, previous = float(rest @ guided), size
-        if size < 0.02 * first:
-            break
-        direction = guided + size / previous * direction
-    return x

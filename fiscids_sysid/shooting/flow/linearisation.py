@@ -1,54 +1,16 @@
-"""A problem's Jacobian at one point, and the damped normal equations that it gives."""
+"""A problem's Jacobian at one point."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.curvature import Curvature, triangle
 from fiscids_sysid.shooting.flow.problems import Point, Problem
 
 # A sketch with this many rows an unknown gives JᵀJ to about a half in every direction: a good preconditioner.
 _ROWS_AN_UNKNOWN = 16
 _LEAST_ROWS = 4000
-
-
-@dataclass(frozen=True, eq=False)
-class Curvature:
-    """JᵀJ; or, if `triangular`, an R with RᵀR = JᵀJ, which keeps singular values that squaring would lose."""
-
-    matrix: Array
-    triangular: bool
-    exact: bool
-
-    def diagonal(self) -> Array:
-        return np.square(self.matrix).sum(axis=0) if self.triangular else np.diag(self.matrix)
-
-    def factor(self, shift: Array) -> Array | None:
-        """Return an upper triangular R with RᵀR = JᵀJ + diag(shift), or None if rounding leaves none."""
-        if self.triangular:
-            size = len(shift)
-            return np.triu(lapack.dtpqrt(size, min(size, 16), self.matrix, np.diag(np.sqrt(shift)))[0])
-        shifted = self.matrix.copy().T
-        shifted[np.diag_indices_from(shifted)] += shift
-        root, fault = lapack.dpotrf(shifted, overwrite_a=True)
-        return None if fault else root
-
-
-def triangle(rows: Array) -> Array:
-    """Return the R of rows = QR."""
-    return np.asarray(np.linalg.qr(rows, "r"))
-
-
-def solver(root: Array) -> Callable[[Array], Array]:
-    return lambda b: lapack.dpotrs(root, b)[0]
-
-
-def inverse_diagonal(root: Array) -> Array:
-    """Return the diagonal of (RᵀR)⁻¹."""
-    inverse = lapack.dtrtri(root)[0]
-    return np.einsum("ij,ij->i", inverse, inverse)
 
 
 class Linearisation:

@@ -13,6 +13,8 @@ import numpy as np
 from fiscids_sysid.machine import mapped
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
+from fiscids_sysid.shooting.curvature import Curvature
+from fiscids_sysid.shooting.damped import CONVERGED, INTERRUPTED, Descent, Quadratic
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.interval import adjoint, interval
 from fiscids_sysid.shooting.flow.problems import Regression, extra_columns
@@ -44,13 +46,16 @@ class _Iterate(NamedTuple):
     errors: Array
 
 
-class _Lifted:
+class _Lifted(Descent[_Iterate]):
     """The problem on some rows, with their nodes among the unknowns."""
 
-    def __init__(self, family: Family, xi: Array, y: Array, weights: Array, ridge: float) -> None:
-        self.family, self.xi, self.y, self.weights = family, xi, y, weights
-        self.ridge = ridge * family.penalty[family.free]
+    def __init__(self, problem: Regression, rows: Array, ridge: float) -> None:
+        self.problem, self.family, family, self.price = problem, problem.family, problem.family, float(_INTERVALS)
+        self.xi, self.y, self.weights = problem.xi[rows], problem.y[rows], problem.weights[rows, 0]
+        self.ridge = ridge * len(rows) / len(problem.y) * family.penalty[family.free]
         self.interval, self.adjoint = (mapped(each(family.shape, _ORDER)) for each in (interval, adjoint))
+        start = self.at(problem.start(), straight_nodes(family.start, self.y, _INTERVALS))
+        super().__init__(start, np.ones(family.size), 1e-3 * len(rows))
 
     def _spread(self, p: Parameters, nodes: Array) -> tuple[Array, Array]:
         return np.hstack(list(nodes[:-1])).T, np.tile(self.xi @ p.theta / _INTERVALS, (_INTERVALS, 1))
@@ -60,12 +65,12 @@ class _Lifted:
         reached = np.array(np.hsplit(self.interval(*self._spread(p, nodes))[0].T, _INTERVALS))
         return _Iterate(unknowns, nodes, reached - nodes[1:], (p.readout @ nodes[-1]).T + p.offset - self.y)
 
-    def merit(self, point: _Iterate, price: float) -> float:
-        by_row = np.square(point.errors).sum(axis=1) + price * np.square(point.defects).sum(axis=(0, 1))
+    def cost(self, point: _Iterate) -> float:
+        by_row = np.square(point.errors).sum(axis=1) + self.price * np.square(point.defects).sum(axis=(0, 1))
         return float(self.weights @ by_row + self.ridge @ point.unknowns**2)
 
-    def direction(self, point: _Iterate, price: float, damping: float) -> tuple[Array, Array]:
-        """Return the Gauss-Newton step of the parameters and of the nodes."""
+    def linearised(self, iteration: int) -> Quadratic:
+        point, price, self.before = self.point, self.price, self.cost(self.point)
         family, p, rows = self.family, self.family.parameters(point.unknowns), len(self.y)
         (m, N), (s, a) = p.readout.shape, self._spread(p, point.nodes)
         sweeps = [self.adjoint(s, a, np.broadcast_to(unit, s.shape)) for unit in np.eye(N)]
@@ -85,17 +90,32 @@ class _Lifted:
         residual = point.errors + np.einsum("jtmi,jit->tm", later, point.defects)
         slack = np.linalg.inv(np.eye(m) + np.einsum("jtmi,jtni->tmn", later, later) / price)
         weighted = (self.weights[:, None, None] * slack @ J).reshape(rows * m, -1)
-        normal = weighted.T @ J.reshape(rows * m, -1) + np.diag(self.ridge + damping)
-        step = -np.linalg.solve(normal, weighted.T @ residual.ravel() + self.ridge * point.unknowns)
+        self._sweeps = by_s, by_a, later, slack, residual, J
+        gradient = weighted.T @ residual.ravel() + self.ridge * point.unknowns
+        return Quadratic(gradient, Curvature(weighted.T @ J.reshape(rows * m, -1)), self.ridge)
 
-        kept = np.einsum("jtmi,tmn,tn->jit", later, slack, residual + J @ step, optimize=True) / price
-        moved = family.parameters(point.unknowns + step)
+    def moved(self, step: Array) -> _Iterate:
+        """Return the point with the nodes' own step too. Damping does not shorten that, so both are cut back."""
+        (by_s, by_a, later, slack, residual, J), point = self._sweeps, self.point
+        kept = np.einsum("jtmi,tmn,tn->jit", later, slack, residual + J @ step, optimize=True) / self.price
+        p, moved = (self.family.parameters(unknowns) for unknowns in (point.unknowns, point.unknowns + step))
         push = self.xi @ (moved.theta - p.theta)
-        nodes = [np.repeat((moved.z0 - p.z0)[:, None], rows, axis=1)]
+        nodes = [np.repeat((moved.z0 - p.z0)[:, None], len(self.y), axis=1)]
         for j in range(_INTERVALS):
             linear = np.einsum("tik,kt->it", by_s[j], nodes[-1]) + np.einsum("tiq,tq->it", by_a[j], push)
             nodes.append(linear + point.defects[j] - kept[j])
-        return step, np.array(nodes)
+        for length in 0.5 ** np.arange(12):
+            trial = self.at(point.unknowns + length * step, point.nodes + length * np.array(nodes))
+            if self.cost(trial) < self.before:
+                break
+        return trial
+
+    def reviewed(self, iteration: int, settled: bool) -> str | None:
+        if not self.cost(self.point) < 0.9 * self.before:
+            if not escaping(self.problem, self.point.unknowns).size:
+                return CONVERGED
+            self.price *= 3
+        return None
 
 
 def close_defects(problem: Regression, ridge: float) -> tuple[Family, tuple[float, ...], float]:
@@ -105,31 +125,14 @@ def close_defects(problem: Regression, ridge: float) -> tuple[Family, tuple[floa
     """
     family, unknowns = problem.family, problem.start()
     rows = np.union1d(_thinned(np.arange(len(problem.y))), _thinned(escaping(problem, unknowns)))
-    lifted = _Lifted(
-        family, problem.xi[rows], problem.y[rows], problem.weights[rows, 0], ridge * len(rows) / len(problem.y)
-    )
-    price, damping, merits = float(_INTERVALS), 1e-3 * len(rows), []
     with np.errstate(all="ignore"):
-        point = lifted.at(unknowns, straight_nodes(family.start, lifted.y, _INTERVALS))
-        for _ in range(_ITERATIONS):
-            merits.append(lifted.merit(point, price))
-            try:
-                step, move = lifted.direction(point, price, damping)
-            except np.linalg.LinAlgError:
-                break
-            for length in 0.5 ** np.arange(12):
-                trial = lifted.at(point.unknowns + length * step, point.nodes + length * move)
-                if lifted.merit(trial, price) < merits[-1]:
-                    point = trial
-                    break
-            damping *= 0.25 if length == 1 else 3
-            if not lifted.merit(point, price) < 0.9 * merits[-1]:
-                if not escaping(problem, point.unknowns).size:
-                    break
-                price *= 3
+        lifted = _Lifted(problem, rows, ridge)
+    if lifted.run(_ITERATIONS) == INTERRUPTED:
+        raise KeyboardInterrupt
+    point = lifted.point
     closed = not escaping(problem, point.unknowns).size
     defect = 0.0 if closed else float(np.nan_to_num(np.abs(point.defects), nan=np.inf).max())
-    return replace(family, start=family.parameters(point.unknowns)), tuple(merits), defect
+    return replace(family, start=family.parameters(point.unknowns)), tuple(lifted.costs), defect
 
 
 def _thinned(rows: Array) -> Array:
