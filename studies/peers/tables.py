@@ -16,37 +16,26 @@ def markdown(header: list[str], rows: list[list]) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
-def ratio(what: str, first: float, second: float, least: float | None = None, most: float | None = None) -> dict:
-    """Return a row that compares two times in seconds, with the goal for first ÷ second if there is one."""
-    value = first / second
-    goal = f"≥ {least:g}" if least else f"≤ {most:g}" if most else ""
-    met = (least or 0) <= value <= (most or math.inf)
-    return _row(what, f"{duration(first)} ÷ {duration(second)}", f"{figure(value)}×", goal, met)
+def ratio(what: str, first: float, second: float) -> dict:
+    """Return a row that compares two times in seconds."""
+    return _row(what, f"{duration(first)} ÷ {duration(second)}", f"{figure(first / second)}×")
 
 
-def footprint(what: str, run: dict, most: float | None = None) -> dict:
-    """Return a row with a fit's time and peak memory, and the goal for the memory if there is one."""
-    megabytes = run["megabytes"]
-    goal = f"≤ {most:,} MB" if most else ""
-    return _row(what, duration(run["seconds"]), f"{megabytes:,.0f} MB", goal, megabytes <= (most or math.inf))
+def footprint(what: str, run: dict) -> dict:
+    """Return a row with a fit's time and peak memory."""
+    return _row(what, duration(run["seconds"]), f"{run['megabytes']:,.0f} MB")
 
 
 def note(what: str, seconds: float) -> dict:
-    return _row(what, f"{seconds:.1f} s", "", "", True)
+    return _row(what, f"{seconds:.1f} s")
 
 
-def missed(what: str, why: str, least: float) -> dict:
-    return _row(what, why, "", f"≥ {least:g}", False)
+def missed(what: str, why: str) -> dict:
+    return _row(what, why)
 
 
-def _row(what: str, times: str, result: str, goal: str, met: bool) -> dict:
-    return {
-        "Measure": what,
-        "Time": times,
-        "Result": result,
-        "Goal": goal,
-        "Met": goal and ("yes" if met else "**no**"),
-    }
+def _row(what: str, times: str, result: str = "") -> dict:
+    return {"Measure": what, "Time": times, "Result": result}
 
 
 def duration(seconds: float) -> str:

@@ -13,17 +13,17 @@ from fiscids_sysid.data.benchmarks import Benchmark, Split
 
 @pytest.fixture
 def study(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "studies")
+    monkeypatch.syspath_prepend(root)
     return importlib.import_module
 
 
-def run(script, *arguments):
-    done = subprocess.run([sys.executable, script, *arguments], capture_output=True, text=True, check=False)
+def run(root, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=root, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
 
 
 def test_the_simulated_records_are_what_their_script_writes(root, tmp_path):
-    run(root / "datasets" / "make.py", tmp_path)
+    run(root, root / "datasets" / "make.py", tmp_path)
     names = sorted(path.name for path in (root / "datasets").glob("*.csv"))
     assert names == sorted(path.name for path in tmp_path.iterdir())
     for name in names:
@@ -35,14 +35,14 @@ def test_the_search_finds_a_linear_plant_exactly(study):
         u = np.random.default_rng(seed).normal(size=(300, 1))
         return Split(u, 3 + lfilter([0, 0, 0.5, 0.2], [1, -1.2, 0.5], u, axis=0))
 
-    found = study("peers.launch").run("arx", Benchmark("linear", split(0), {"test": split(1)}, warm_up=20))
+    found = study("studies.peers.launch").run("arx", Benchmark("linear", split(0), {"test": split(1)}, warm_up=20))
     assert found["rmse"]["test"] < 1e-9
     assert found["finite_doubled"]
 
 
 @pytest.mark.parametrize("rows", [500, 4999, 5000, 100_000])
 def test_a_fold_never_validates_on_rows_that_it_fitted(study, rows):
-    for fitted, held in study("peers.harness").folds(rows):
+    for fitted, held in study("studies.peers.harness").folds(rows):
         fitted, held = set(range(rows)[fitted]), set(range(rows)[held])
         assert fitted and held and not fitted & held
 
@@ -54,30 +54,28 @@ def test_the_table_takes_the_median_of_the_seeds_and_counts_a_runaway_as_the_wor
         return {"title": "Rig", "unit": "V", "tests": ["test"], "runs": runs}
 
     records = {"near": record([1, None, 2.08], 2), "lost": record([3, 3, 3], 2), "won": record([5, 4, 6], None)}
-    table = study("accuracy").score_table(records)
+    table = study("studies.accuracy.measured").score_table(records)
     assert "| Rig | V | 2.08 (ran away) | **2.00** | 1.04 |" in table
     assert "| **5.00** (6.00) | ran away |" in table
     assert "on 2 of 3 records" in table
 
 
-def test_a_missed_goal_is_marked(study):
-    ratio = study("peers.tables").ratio
-    assert [ratio("", 9, 1, least=10)["Met"], ratio("", 11, 1, least=10)["Met"]] == ["**no**", "yes"]
-    assert [ratio("", 3, 1, most=2)["Met"], ratio("", 1, 1, most=2)["Met"]] == ["**no**", "yes"]
-    assert ratio("", 0.25, 2e-6)["Time"] == "250 ms ÷ 2.00 µs"
+def test_a_ratio_shows_both_times(study):
+    row = study("studies.peers.tables").ratio("", 0.25, 2e-6)
+    assert (row["Time"], row["Result"]) == ("250 ms ÷ 2.00 µs", "125,000×")
 
 
 def test_the_accuracy_study_keeps_earlier_results_when_a_part_is_rerun(root, tmp_path):
     for method in ("fiscids", "arx"):
-        run(root / "studies" / "accuracy.py", "--quick", "--methods", method, "--out", tmp_path)
-    runs = json.loads((tmp_path / "accuracy-quick" / "simulated.json").read_text())["runs"]
+        run(root, "-m", "studies.accuracy.measured", "--quick", "--methods", method, "--out", tmp_path)
+    runs = json.loads((tmp_path / "measured-quick" / "simulated.json").read_text())["runs"]
     assert runs["fiscids"][0]["rmse"]["test"] < runs["arx"][0]["rmse"]["test"]
-    assert "on 1 of 1 records" in (tmp_path / "accuracy-quick.md").read_text(encoding="utf-8")
+    assert "on 1 of 1 records" in (tmp_path / "measured-quick.md").read_text(encoding="utf-8")
 
 
 def test_the_speed_study_writes_every_part(root, tmp_path):
-    run(root / "studies" / "speed.py", "--quick", "--out", tmp_path)
-    page = (tmp_path / "speed-quick.md").read_text(encoding="utf-8")
+    run(root, "-m", "studies.speed.fitting", "--quick", "--out", tmp_path)
+    page = (tmp_path / "fitting-quick.md").read_text(encoding="utf-8")
     assert page.count("\n## ") == 7
     assert "IPOPT ÷ Gauss-Newton; the same cost" in page
-    assert (tmp_path / "speed-quick.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "fitting-quick.png").read_bytes().startswith(b"\x89PNG")

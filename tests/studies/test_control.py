@@ -12,9 +12,9 @@ def table(root, tmp_path, monkeypatch):
     """Run a study's quick form in this process, which spares its imports, and return its rows."""
 
     def run(name):
-        monkeypatch.syspath_prepend(root / "studies")
+        monkeypatch.syspath_prepend(root)
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
-        runpy.run_path(str(root / "studies" / f"{name}.py"), run_name="__main__")
+        runpy.run_module(f"studies.control.{name}", run_name="__main__")
         lines = (tmp_path / f"{name}.md").read_text(encoding="utf-8").splitlines()
         return [[cell.strip().rstrip("%") for cell in line.split("|")[1:-1]] for line in lines[2:] if "|" in line]
 
@@ -24,29 +24,29 @@ def table(root, tmp_path, monkeypatch):
 
 
 def test_mpc_on_a_fitted_model_is_near_the_true_one_and_has_no_offset(table):
-    _, exact, fitted, _, linear = rows = table("control_mpc")
+    _, exact, fitted, _, linear = rows = table("mpc")
     assert abs(float(exact[3])) < 0.1
     assert float(fitted[3]) < min(3, float(linear[3]))
     assert all(float(row[4]) < 1e-5 and row[5] == "0" for row in rows)
 
 
 def test_small_models_and_short_records_still_control_the_pendulum(table):
-    assert [float(row[3]) < 15 for row in table("control_size")] == [True] * 3
+    assert [float(row[3]) < 15 for row in table("size")] == [True] * 3
 
 
 def test_all_three_solvers_reach_the_same_cost(table):
     pytest.importorskip("do_mpc")
-    assert [abs(float(row[-1])) < 0.1 for row in table("control_speed")] == [True] * 3
+    assert [abs(float(row[-1])) < 0.1 for row in table("speed")] == [True] * 3
 
 
 def test_the_feedback_law_costs_about_what_mpc_does_on_the_true_plant(table):
     if shutil.which("cc") is None:
         pytest.skip("there is no C compiler")
-    (row,) = table("control_law")
+    (row,) = table("law")
     assert float(row[4]) < 5
 
 
 def test_the_region_beats_the_quadratic_one_with_no_false_point(table):
-    quadratic, fitted = table("control_lyapunov")
+    quadratic, fitted = table("lyapunov")
     assert float(fitted[3]) > float(quadratic[3])
     assert fitted[4] == quadratic[4] == "0"

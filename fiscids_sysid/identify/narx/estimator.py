@@ -13,6 +13,7 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import signals
 from fiscids_sysid.identify.estimator import DynamicEstimator
 from fiscids_sysid.identify.narx import final_fit
+from fiscids_sysid.identify.narx.choice import Choice, choose
 from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Records
 from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
@@ -124,7 +125,7 @@ class QNARX(DynamicEstimator):
             if options.constraints is not None and objective.horizon != 1:
                 raise InputError("constraints hold in the one-step program only. Use objective='one-step'.")
             signals.require_rows(records, space.least())
-            choice = final_fit.choose(records, space, objective, self.scheduler, self.checkpoint, progress or silent)
+            choice = choose(records, space, objective, self.scheduler, self.checkpoint, progress or silent)
             return self._keep(data, records, choice, progress or silent, began)
 
     def refit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
@@ -151,16 +152,14 @@ class QNARX(DynamicEstimator):
             )
         return Aim(1 if one_of(self.objective, "objective", ("simulation", "one-step")) == "one-step" else FREE_RUN)
 
-    def _keep(
-        self, data: signals.Training, records: Records, choice: final_fit.Choice, progress: Progress, began: float
-    ) -> Self:
+    def _keep(self, data: signals.Training, records: Records, choice: Choice, progress: Progress, began: float) -> Self:
         names = data.input_names, data.output_names, self.sample_time or data.sample_time
         self._choice, self.predictor_, error = in_spite_of_ctrl_c(
             lambda again: final_fit.finish(records, replace(choice, stopped=again or choice.stopped), names, progress)
         )
         fits = [each.fit for each in self._choice.members]
         self.result_ = reported(fits[0], self._choice.stopped, error, began)
-        self.candidates_ = Candidates(pd.DataFrame(choice.table)) if choice.table else None
+        self.candidates_ = Candidates(pd.DataFrame(self._choice.table)) if choice.table else None
         shapes = [fit.family.shape for fit in fits]
         self.structure_ = " + ".join(dict.fromkeys(each.structure if each.n_coupled else "linear" for each in shapes))
         return self

@@ -1,127 +1,28 @@
-"""Fit a predictor to records: search, carry the chosen fits on to all the rows, and assemble them."""
+"""The last steps of a NARX fit: carry the chosen fits on to all the rows, size the intervals, and make the model."""
 
 import logging
-import os
-import time
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from fiscids_sysid.errors import EscapeError
 from fiscids_sysid.identify.fitting import given_coordinates, solving
-from fiscids_sysid.identify.fitting.frame import Frame
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.identify.fitting.starts import enlarged
-from fiscids_sysid.identify.narx.candidate import Recipe, Trial, predictor_of
-from fiscids_sysid.identify.narx.lag_choice import LagSpace
-from fiscids_sysid.identify.narx.proposals import Candidate
+from fiscids_sysid.identify.narx.candidate import predictor_of
+from fiscids_sysid.identify.narx.choice import Choice, Chosen
 from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Design, Records
-from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, silent
+from fiscids_sysid.identify.options import Options, Progress, silent
 from fiscids_sysid.identify.result import settled
 from fiscids_sysid.identify.selection import validation
-from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
-from fiscids_sysid.identify.selection.search import Search
-from fiscids_sysid.identify.selection.workers import Workers, cluster
-from fiscids_sysid.model import Integrator, Mask, Predictor
-from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model import Integrator, Predictor
 from fiscids_sysid.model.dynamic.bands import ErrorBands
-from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.shooting.damped import INTERRUPTED
-from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.problems import Regression
-from fiscids_sysid.shooting.settings import Objective, Solution
 
 logger = logging.getLogger(__name__)
 _TRAP = 3.0
-_RESULT_TYPES = (Trial, Fit, Family, Parameters, Shape, Solution, Objective, Integrator)
+Team = list[tuple[Design, Fit]]
 Signals = tuple[tuple[str, ...], tuple[str, ...], float | None]  # the inputs' and outputs' names, and the sample time
-
-
-class Chosen(NamedTuple):
-    recipe: Recipe
-    frame: Frame
-    fit: Fit
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """What a search settles: the fits to average, their errors on held-out rows, and all that it tried."""
-
-    members: tuple[Chosen, ...]
-    horizon: float
-    bands: ErrorBands | None
-    table: list[dict[str, Any]]
-    patient: bool
-    means: Array
-    stopped: str | None = None
-
-
-def choose(
-    records: Records,
-    space: LagSpace,
-    objective: Aim,
-    scheduler: Any,
-    folder: str | os.PathLike[str] | None,
-    progress: Progress,
-) -> Choice:
-    options = records.options
-    hurried = replace(records, options=options.within(SEARCH_SHARE))
-    workers = Workers(hurried, options.n_jobs, hurried.options.deadline)
-    if folder is not None:
-        identity = digest(
-            replace(options, deadline=0, n_jobs=0), records.stretches, arrays=[records.u, records.y, records.weights]
-        )
-        workers.checkpoint = Checkpoint(folder, identity, _RESULT_TYPES)
-    search = Search(hurried, space, objective, workers, progress)
-    slow = search.planner.thorough
-    workers.processes = scheduler is not None or (slow and options.deadline - time.time() > 15)
-    workers.n_jobs = -1 if scheduler is not None else workers.n_jobs
-    team, bands, members = list[Candidate](), None, list[Chosen]()
-    try:
-        with cluster(scheduler, hurried):
-            search.run()
-        progress(0.85, "averaging")
-        team = search.team()
-        bands = validation.bands(search.predictors(team), records, search.folds) if team else None
-    except KeyboardInterrupt:
-        workers.stopped = INTERRUPTED
-        team = search.team()
-    if team:
-        members = [_best_fold(records, each) for each in team]
-    elif options.prescribed and not workers.stopped:
-        raise EscapeError(
-            "the model escaped on the training rows from every start. Try another start, or structure='lossless'."
-        )
-    else:
-        design = records.design(space.ladder()[0])
-        fit = design.fallback(None)
-        if options.start is not None or isinstance(options.structure, Mask):
-            fit = solving.unsolved(given_coordinates.first_family(design.frame, options, None), fit.amplitude)
-        members = [Chosen(Recipe(design.lags, Aim(1)), design.frame, fit)]
-    return Choice(
-        tuple(members),
-        search.horizon,
-        bands,
-        search.table(team),
-        search.planner.thorough,
-        records.means,
-        workers.stopped,
-    )
-
-
-def _best_fold(records: Records, candidate: Candidate) -> Chosen:
-    """Return the fold's fit that does best on all the rows, its held-out ones included."""
-    design, fits = records.design(candidate.recipe.lags, candidate.recipe.integrating), candidate.fits
-    if len(fits) > 1:
-        pose = design.poser(None, candidate.recipe.aim)
-
-        def misfit(fit: Fit) -> float:
-            problem = pose(fit.family)
-            return Objective().loss(problem.evaluate(problem.start(), fit.solution.integrator).errors, problem.weights)
-
-        fits = (min(fits, key=misfit),)
-    return Chosen(candidate.recipe, design.frame, fits[0])
 
 
 def _carried_on(design: Design, chosen: Chosen, choice: Choice, watch: Progress) -> Fit:
@@ -182,7 +83,12 @@ def _out_of_traps(designs: list[Design], members: list[Chosen], choice: Choice) 
 
 
 def finish(records: Records, choice: Choice, names: Signals, progress: Progress) -> tuple[Choice, Predictor, float]:
-    """Return the choice carried on to all the rows, its finished predictor, and that one's integration error."""
+    """Return the choice carried on to all the rows, its predictor, and that one's integration error."""
+    choice, parts = _on_all_rows(records, choice, progress)
+    return choice, *_frozen(records, parts, choice.bands, names)
+
+
+def _on_all_rows(records: Records, choice: Choice, progress: Progress) -> tuple[Choice, Team]:
     options, members, stopped = records.options, list(choice.members), choice.stopped
     designs = [records.design(each.recipe.lags, each.recipe.integrating) for each in members]
     designs = [
@@ -207,7 +113,9 @@ def finish(records: Records, choice: Choice, names: Signals, progress: Progress)
         stopped = INTERRUPTED
     parts = [(design, each.fit) for design, each in zip(designs, members, strict=True)]
     if not options.prescribed:
-        parts = _safest([parts, before, [(designs[0], designs[0].fallback(None))]], choice.horizon)
+        linear = [(designs[0], designs[0].fallback(None))]
+        parts = _safest([parts, before, linear], choice.horizon)
+        choice = _fallen_back(choice, designs[0]) if parts is linear and choice.bands else choice
         if not parts[0][1].family.shape.n_coupled and options.n_states is not None:
             cause = "The fit was cut short before any" if stopped else "No"
             logger.warning(
@@ -217,18 +125,29 @@ def finish(records: Records, choice: Choice, names: Signals, progress: Progress)
             )
             parts = [(designs[0], _padded(parts[0][1], options))]
         members = [each._replace(fit=fit) for each, (_, fit) in zip(members, parts, strict=False)]
-    bare, lead = predictor_of(parts, None, options.guard), members[0].fit
+    return replace(choice, members=tuple(members), stopped=stopped), parts
+
+
+def _fallen_back(choice: Choice, design: Design) -> Choice:
+    """Return the choice with the intervals and the table of the linear model that has taken its members' place."""
+    folds = validation.folds(design.records, 5000)
+    held_out = [predictor_of([(design, design.fallback(fold.training))], fold.training) for fold in folds]
+    table = [row | {"chosen": False} for row in choice.table]
+    return replace(choice, bands=validation.bands(held_out, design.records, folds), table=table)
+
+
+def _frozen(records: Records, parts: Team, bands: ErrorBands | None, names: Signals) -> tuple[Predictor, float]:
+    bare, lead = predictor_of(parts, None, records.options.guard), parts[0][1]
     lags, arx = bare.lags, records.design(bare.lags)
     # A slow plant sums a step's error over many rows, so the smaller of the two residuals sets the accuracy.
     model, error = settled(bare.model, arx.x, min(lead.solution.residual, lead.amplitude))
     model = replace(model, regressor_names=lags.names(*names[:2]), output_names=names[1])
     ratio = validation.disturbance_ratio(Predictor(model, lags), records) if model.guard and lags.n_feedback else 0.1
     baseline = replace(predictor_of([(arx, arx.arx(None))], None, guard=False).model, integrator=Integrator(1, 1))
-    predictor = Predictor(model, lags, *names, ratio, choice.bands, baseline)
-    return replace(choice, members=tuple(members), stopped=stopped), predictor, error
+    return Predictor(model, lags, *names, ratio, bands, baseline), error
 
 
-def _safest(teams: list[list[tuple[Design, Fit]]], horizon: float) -> list[tuple[Design, Fit]]:
+def _safest(teams: list[Team], horizon: float) -> Team:
     """Return the first team unless a later one is clearly better on the training rows, or it holds a trap."""
     records = teams[0][0][0].records
     spans = validation.Fold(records.stretches, ()).thinned(8000).training

@@ -143,7 +143,7 @@ class Design:
         return self._linear[spans][0]
 
     def fallback(self, spans: tuple[Span, ...] | None) -> Fit:
-        """Return that fit made stable, which starts simulations and takes over outside the data."""
+        """Return that fit made stable but for any integrators. It starts simulations, and is the guard's line."""
         self.arx(spans)
         return self._linear[spans][1]
 

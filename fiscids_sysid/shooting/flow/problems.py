@@ -127,7 +127,7 @@ class Regression(Problem):
 
 
 class Simulation(Problem):
-    """Multiple shooting over plant time: the same rows, but within each of `spans` a row feels the earlier errors.
+    """Simulation in untied segments: the same rows, but within each of `spans` a row feels the earlier errors.
 
     Each span gets leading rows that hold the errors it starts from. With `free_starts` those are unknowns, so that
     noise on the measured outputs does not bias the model; otherwise they are 0.

@@ -1,0 +1,91 @@
+"""How fast is a step of the real-time iteration beside IPOPT and do-mpc, on the same model, cost and horizon?"""
+
+import time
+import warnings
+
+import numpy as np
+
+from fiscids_sysid import control
+from studies.control.tasks import HORIZON, SET_POINTS, Task, arguments, write_table
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import do_mpc
+
+
+def with_do_mpc(task, system, references):
+    """Return the cost of do-mpc's run on the true plant, and the time of each step. Its settings are its defaults."""
+    plant, m = task.plant, references.shape[1]
+    newest = [system.state_names.index(f"{name}[t]") for name in system.output_names]
+    model = do_mpc.model.Model("discrete")
+    x, u = model.set_variable("_x", "x", len(system.x_nominal)), model.set_variable("_u", "u", len(plant.u_rest))
+    wanted = model.set_variable("_p", "wanted", m)
+    model.set_rhs("x", system.step(x, u)[0])
+    model.setup()
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step = HORIZON, plant.sample_time
+    mpc.settings.supress_ipopt_output()
+    tracking = task.cost.output[None] @ (x[newest] - wanted) ** 2
+    mpc.set_objective(lterm=tracking, mterm=tracking)
+    mpc.set_rterm(u=task.cost.rate)
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = task.u_range
+    parameters = mpc.get_p_template(1)
+    mpc.set_p_fun(lambda _: parameters)
+    mpc.setup()
+
+    state, U, Y, seconds = np.array(plant.x_rest), [plant.u_rest], [plant.y_rest], []
+    mpc.x0, mpc.u0 = system.initial_state(U, Y), np.array(plant.u_rest)
+    mpc.set_initial_guess()
+    for reference in references:
+        Y.append(plant.output(state, np))
+        # The last row's input is not part of the state.
+        measured = system.state_at_last_row([*U, U[-1]], Y)[:, None]
+        parameters["_p", 0, "wanted"] = reference
+        started = time.perf_counter()
+        U.append(mpc.make_step(measured)[:, 0])
+        seconds.append(time.perf_counter() - started)
+        state = np.array(plant.step(state, U[-1]))
+    cost = np.sum((Y[1:] - references) ** 2 @ task.cost.output) + np.sum(np.diff(U, axis=0) ** 2 @ task.cost.rate)
+    return cost, np.array(seconds)
+
+
+def main():
+    options = arguments(__doc__)
+    rows = []
+    for name in ["pendulum"] if options.quick else SET_POINTS:
+        task = Task(name)
+        system = control.state_space(task.fit(2) if options.quick else task.fit())
+        references = np.repeat(task.set_points(1 if options.quick else 4, seed=1), 20, axis=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            results = {"do-mpc": with_do_mpc(task, system, references)}
+        for label, solver in [("IPOPT", "ipopt"), ("real-time iteration", "rti")]:
+            # do-mpc is given the measurements as they are, with no disturbance estimate. So are these.
+            mpc = task.mpc(system, solver, observer=control.Observer(1, 0))
+            run = control.closed_loop(mpc, task.truth, task.plant.x_rest, references, u0=task.plant.u_rest)
+            results[label] = run.cost, run.seconds
+        their_cost, theirs = results["do-mpc"]
+        for label, (cost, seconds) in results.items():
+            times = (f"{1e3 * value:.2f}" for value in (np.median(seconds), seconds[1:].max(), seconds[0]))
+            ratios = f"{np.median(theirs) / np.median(seconds):.1f}", f"{theirs.sum() / seconds.sum():.1f}"
+            rows.append([name, label, *times, *ratios, f"{cost / their_cost - 1:+.3%}"])
+    write_table(
+        options.out / "speed.md",
+        [
+            "Plant",
+            "Solver",
+            "Median step (ms)",
+            "Longest later step",
+            "First step",
+            "Speed-up, median",
+            "Speed-up, mean",
+            "Cost",
+        ],
+        rows,
+        f"Speed-up and cost are beside do-mpc {do_mpc.__version__}, over {len(references)} samples on the true "
+        f"plant, at horizon {HORIZON}. A step is the whole call, from measurement to move. No model is compiled.",
+    )
+
+
+if __name__ == "__main__":
+    main()
