@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,3 +45,19 @@ def dop853():
         return model.offset + np.array([run.y[:, -1] for run in runs]) @ model.readout.T
 
     return outputs
+
+
+@pytest.fixture(scope="session")
+def layer_model():
+    """Return what makes a random model of 3 regressors and 2 outputs from the kinds of its neurons."""
+    from fiscids_sysid.model import Guard, Layer, QModel
+
+    def make(kinds, rest=False, guarded=False):
+        rng, k, sides = np.random.default_rng(len(kinds)), len(kinds), np.array([[-1.0], [1.0]])
+        layer = Layer(kinds, *(rng.normal(0, 0.4, shape) for shape in [(k, 3), k, (2, k, 2), (2, 3), 2]))
+        other = QModel(*(rng.normal(0, 0.2, shape) for shape in [(3, 2, 6), 2, (2, 2)]), [0, 0]) if rest else None
+        model = QModel.from_layer(layer, other, centre=rng.normal(0, 0.1, 3), scaling=rng.normal(0, 0.5, (3, 3)))
+        bounds = [size * sides * np.ones(count) for size, count in [(1.5, 3), (2, model.n_states), (4, 2)]]
+        return replace(model, guard=Guard(*bounds, rng.normal(0, 0.1, (2, 3)), [0.1, 0.2])) if guarded else model
+
+    return make

@@ -15,6 +15,7 @@ from fiscids_sysid.model.dynamic.lags import Lags
 from fiscids_sysid.model.dynamic.narx import Predictor
 from fiscids_sysid.model.dynamic.protocol import DynamicModel
 from fiscids_sysid.model.flow.guard import Guard
+from fiscids_sysid.model.flow.neurons import Layer
 from fiscids_sysid.model.flow.qmodel import QModel
 from fiscids_sysid.model.flow.taylor import Integrator, monomial_index
 
@@ -57,8 +58,24 @@ def _value(kind: Any, content: Any, name: str) -> Any:
 
 
 def _model(content: Any) -> QModel:
-    entries = _section(content, "the model", _names(QModel) - {"coefficients"} | {"terms", "rates"})
-    n, N, m = (len(frozen(entries[key], key, [None])) for key in ("centre", "z0", "offset"))
+    flow, closed = {"terms", "rates", "z0", "readout"}, isinstance(content, dict) and "layer" in content
+    shared = _names(QModel) - {"coefficients", "z0", "readout", "offset", "parts"}
+    entries = _section(content, "the model", shared | ({"layer", "rest"} if closed else flow | {"offset"}))
+    n = len(frozen(entries["centre"], "centre", [None]))
+    entries["scaling"] = frozen(entries["scaling"], "scaling", [n, n])
+    entries["integrator"] = _value(Integrator, entries["integrator"], "the integrator")
+    if entries["guard"] is not None:
+        entries["guard"] = _value(Guard, entries["guard"], "the guard")
+    if not closed:
+        return _flow(entries, n)
+    layer, rest = _value(Layer, entries.pop("layer"), "the layer"), entries.pop("rest")
+    if rest is not None:
+        rest = _flow(_section(rest, "the flow beside the layer", flow) | {"offset": 0 * layer.intercept}, n)
+    return QModel.from_layer(layer, rest, **entries)
+
+
+def _flow(entries: dict[str, Any], n: int) -> QModel:
+    N, m = (len(frozen(entries[key], key, [None])) for key in ("z0", "offset"))
     check_size(n, N, m)
     terms = frozen(entries.pop("terms"), "terms", [None, 3])
     state, i, j = terms.clip(-1, N + 1).astype(int).T
@@ -67,10 +84,6 @@ def _model(content: Any) -> QModel:
         raise InputError(f"the terms must be distinct [state, i, j] with 1 ≤ state ≤ {N} and 0 ≤ i ≤ j ≤ {N}.")
     coefficients = np.zeros((n, N, (N + 1) * (N + 2) // 2))
     coefficients[:, state - 1, monomial_index(N, i, j)] = frozen(entries.pop("rates"), "rates", [len(terms), n]).T
-    entries["scaling"] = frozen(entries["scaling"], "scaling", [n, n])
-    entries["integrator"] = _value(Integrator, entries["integrator"], "the integrator")
-    if entries["guard"] is not None:
-        entries["guard"] = _value(Guard, entries["guard"], "the guard")
     return QModel(coefficients, **entries)
 
 

@@ -18,7 +18,7 @@ from fiscids_sysid.files import write_atomically
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arguments import identifiers
 from fiscids_sysid.model.arrays import Array, numbered
-from fiscids_sysid.model.flow import step
+from fiscids_sysid.model.flow import step, taylor
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),
@@ -65,6 +65,7 @@ def to_c(model: Any, name: str = "model") -> CCode:
     """Return C for a fitted `QNARX` or `QRegressor`, a `QModel` or a `FeedbackLaw`, with its scaling and any guard.
 
     A guarded model takes its fixed steps, in constant time. One with no guard follows its true flow by adaptive steps.
+    Neurons take no steps.
     """
     name = identifiers([name], "model")[0]
     found = model if isinstance(model, FeedbackLaw) else unwrapped(model)
@@ -118,10 +119,11 @@ def _evaluation(model: QModel, failed: str) -> tuple[list[Table], dict[str, Any]
     point, expand = CWriter(), CWriter()
     inner, outer = (SimpleNamespace(**{name: Text(each, name) for name in tables | work}) for each in (expand, point))
     follow = (
-        step.taylor_step if model.guard else lambda *_: point.line(f"if (!follow(a, w, products)) return {failed};")
+        taylor.taylor_step if model.guard else lambda *_: point.line(f"if (!follow(a, w, products)) return {failed};")
     )
     excess = step.point(point, outer, Text(point, "x"), follow)
-    step.expand(expand, inner)
+    if "TERMS" in sizes and model.guard is None:
+        taylor.expand(expand, inner)
     arrays = [
         (_vector if table.dtype.kind == "f" else _indices)(name, table)
         for name, table in tables.items()

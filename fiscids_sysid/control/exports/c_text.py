@@ -1,4 +1,4 @@
-"""Write the loops of `model.flow.step`, and CasADi's instructions, as C."""
+"""Write the loops of `model.flow.loops`, and CasADi's instructions, as C."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -79,6 +79,8 @@ class CWriter:
         i = "ijklmn"[self._depth - 1]
         with self._block(f"for (long {i} = {first}; {i} < {end}; {i}++)"):
             yield Text(self, i)
+
+    across = range
 
     def variable(self, first: Any) -> Text:
         self.line(f"double {(name := f'v{len(self.lines)}')} = {first};")

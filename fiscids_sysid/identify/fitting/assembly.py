@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fiscids_sysid.identify.fitting.frame import Frame
-from fiscids_sysid.identify.fitting.starts import coefficients, padded
+from fiscids_sysid.identify.fitting.starts import coefficients
 from fiscids_sysid.model import Guard, Integrator, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.model.flow.taylor import padded
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.kernel import kernel
 

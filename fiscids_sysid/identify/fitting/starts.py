@@ -6,7 +6,7 @@ import numpy as np
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape, basis
-from fiscids_sysid.model.flow.taylor import monomial_index
+from fiscids_sysid.model.flow.taylor import padded
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 
 
@@ -49,15 +49,6 @@ def projected(shape: Shape, field: Array) -> Array:
     """Return the θ whose coefficients are nearest to `field`."""
     fields = basis(shape).reshape(len(basis(shape)), -1)
     return field.reshape(len(field), -1) @ fields.T / np.square(fields).sum(axis=1)
-
-
-def padded(field: Array, n_states: int, first: int = 0) -> Array:
-    """Return the coefficients of `field` among `n_states` states, of which it takes those from `first` on."""
-    n, N, _ = field.shape
-    i, j = (np.where(k > 0, k + first, 0) for k in np.triu_indices(N + 1))
-    larger = np.zeros((n, n_states, (n_states + 1) * (n_states + 2) // 2))
-    larger[:, first : first + N, monomial_index(n_states, i, j)] = field
-    return larger
 
 
 def enlarged(family: Family, shape: Shape, amplitude: float, rng: np.random.Generator, size: float = 1.0) -> Family:

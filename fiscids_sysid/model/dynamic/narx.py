@@ -28,7 +28,6 @@ class Predictor(DynamicModel):
     """
 
     kind: ClassVar[str] = "predictor"
-    file_version: ClassVar[int] = 1
 
     model: QModel
     lags: Lags
@@ -53,6 +52,10 @@ class Predictor(DynamicModel):
             sample_time=checked_positive(self.sample_time, "sample_time"),
             disturbance_ratio=checked_positive(self.disturbance_ratio, "disturbance_ratio"),
         )
+
+    @property
+    def file_version(self) -> int:  # type: ignore[override]
+        return 2 if self.model.layer or (self.baseline and self.baseline.layer) else 1
 
     @property
     def least_warm_up(self) -> int:
@@ -118,7 +121,7 @@ class Predictor(DynamicModel):
         signals[pad:, m:], signals[pad : pad + known, :m] = u, self._smoothed(u[:known], y_init)
         signals[:pad] = signals[pad]
         acted = self.model.runtime.simulate(signals, lags.back, pad + known)
-        if self.model.guard is None:
+        if self.model.guard is None and self.model.stepped:
             self._follow_true_flow(signals, pad + known)
         y = signals[pad:, :m].copy()
         y[:known] = y_init

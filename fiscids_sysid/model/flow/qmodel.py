@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -24,9 +24,12 @@ from fiscids_sysid.model.arrays import (
 )
 from fiscids_sysid.model.flow import adaptive
 from fiscids_sysid.model.flow.guard import Guard
+from fiscids_sysid.model.flow.loops import sparse
+from fiscids_sysid.model.flow.neurons import Layer
 from fiscids_sysid.model.flow.runtime import Runtime, symbolic
-from fiscids_sysid.model.flow.step import sparse
-from fiscids_sysid.model.flow.taylor import MAX_STEPS, Integrator, Terms, monomials
+from fiscids_sysid.model.flow.taylor import MAX_STEPS, Integrator, Terms, monomials, padded
+
+_FLOW = ("coefficients", "z0", "readout", "offset")
 
 
 class SymbolicModel(NamedTuple):
@@ -40,6 +43,28 @@ class SymbolicModel(NamedTuple):
     xi: Any
 
 
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A model as the sum of a layer and of any other flow, whose states follow the layer's."""
+
+    layer: Layer
+    rest: "QModel | None"
+
+    @cached_property
+    def flow(self) -> tuple[Array, Array, Array, Array]:
+        """The coefficients, z0, readout and offset of the whole."""
+        first, rest = self.layer.n_states, self.rest
+        coefficients, z0, readout, _ = arrays = self.layer.flow(first + (rest.n_states if rest else 0))
+        if rest is not None:
+            if (rest.n_outputs, rest.n_regressors) != self.layer.slope.shape or rest.offset.any() or rest.parts:
+                raise InputError("the flow beside a layer needs its sizes, an offset of zero and no layer of its own.")
+            coefficients += padded(rest.coefficients, len(z0), first)
+            z0[first:], readout[:, first:] = rest.z0, rest.readout
+        for array in arrays:
+            array.flags.writeable = False
+        return arrays
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class QModel:
     """The function x ↦ offset + readout·z(1), where ż = F(z)ξ, z(0) = z0 and ξ = scaling·(x − centre).
@@ -48,7 +73,7 @@ class QModel:
     z_1·z_2, …, z_N². `centre` is 0 and `scaling` the identity unless given.
 
     Without a guard the model evaluates its true flow, and raises `EscapeError` where that blows up. With one, and in
-    every export, it takes the fixed steps of `integrator`.
+    every export, it takes the fixed steps of `integrator`. A model `from_layer` evaluates its layer in closed form.
     """
 
     coefficients: Array
@@ -62,19 +87,29 @@ class QModel:
     regressor_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
     fitted_range: Array | None = None
+    parts: Parts | None = None
+
+    @classmethod
+    def from_layer(cls, layer: Layer, rest: "QModel | None" = None, **others: Any) -> "QModel":
+        """Return the model ξ ↦ layer(ξ), plus the flow of `rest` at the same ξ. `others` are the other fields.
+
+        The layer's states take no steps, so a guard's bounds on them are not used.
+        """
+        parts = Parts(layer, rest)
+        return cls(*parts.flow, **others, parts=parts)
 
     def __post_init__(self) -> None:
-        z0, offset = frozen(self.z0, "z0", [None]), frozen(self.offset, "offset", [None])
-        N, m = len(z0), len(offset)
-        coefficients = frozen(self.coefficients, "coefficients", [None, N, (N + 1) * (N + 2) // 2])
-        n = len(coefficients)
+        # A copy with other coefficients is no longer its layer.
+        if not self.parts or any(getattr(self, k) is not own for k, own in zip(_FLOW, self.parts.flow, strict=True)):
+            z0, offset = frozen(self.z0, "z0", [None]), frozen(self.offset, "offset", [None])
+            N, m = len(z0), len(offset)
+            coefficients = frozen(self.coefficients, "coefficients", [None, N, (N + 1) * (N + 2) // 2])
+            readout = frozen(self.readout, "readout", [m, N])
+            set_fields(self, coefficients=coefficients, z0=z0, readout=readout, offset=offset, parts=None)
+        n, N, m = len(self.coefficients), self.n_states, self.n_outputs
         check_size(n, N, m)
         set_fields(
             self,
-            coefficients=coefficients,
-            z0=z0,
-            offset=offset,
-            readout=frozen(self.readout, "readout", [m, N]),
             centre=frozen(np.zeros(n) if self.centre is None else self.centre, "centre", [n]),
             scaling=frozen(np.eye(n) if self.scaling is None else self.scaling, "scaling", [n, n]),
             regressor_names=checked_names(self.regressor_names, n, "regressor_names"),
@@ -85,6 +120,9 @@ class QModel:
             raise InputError(f"the guard must be sized for {n} regressors, {N} states and {m} outputs.")
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.parts:
+            others = document.entries(self, *_FLOW, "parts")
+            return partial(type(self).from_layer, **others), (self.parts.layer, self.parts.rest)
         return type(self), tuple(getattr(self, item.name) for item in fields(self))
 
     def __repr__(self) -> str:
@@ -103,6 +141,16 @@ class QModel:
     def n_outputs(self) -> int:
         return len(self.offset)
 
+    @property
+    def layer(self) -> Layer | None:
+        """The part that is evaluated in closed form."""
+        return self.parts.layer if self.parts else None
+
+    @property
+    def stepped(self) -> "QModel | None":
+        """The part that takes steps in τ."""
+        return self.parts.rest if self.parts else self
+
     @cached_property
     def terms(self) -> Terms:
         """The terms of F that are not zero."""
@@ -116,14 +164,19 @@ class QModel:
     def tables(self, adaptive_steps: bool = False) -> dict[str, Any]:
         """Return what `step.point` reads. With `adaptive_steps`, it is one step of the order that those take."""
         integrator = Integrator(adaptive.ORDER, 1) if adaptive_steps else self.integrator
-        tables: dict[str, Any] = {"REGRESSORS": self.n_regressors, "RESULTS": self.n_outputs, "STEPS": integrator.steps}
-        tables |= self.terms.tables(integrator.order) | sparse("RATES", self.rates / integrator.steps)
-        tables |= {"CENTRE": self.centre, "W0": np.append(1.0, self.z0), "OFFSET": self.offset}
-        tables |= sparse("SCALING", self.scaling) | sparse("READOUT", np.insert(self.readout, 0, 0.0, axis=1))
-        if self.guard is not None:
-            tables |= sparse("SLOPE", self.guard.slope) | {"INTERCEPT": self.guard.intercept}
-            for name in ("XI", "STATES", "DEPARTURE"):
-                tables[f"{name}_LOW"], tables[f"{name}_HIGH"] = getattr(self.guard, name.lower())
+        tables: dict[str, Any] = {"REGRESSORS": self.n_regressors, "RESULTS": self.n_outputs, "CENTRE": self.centre}
+        tables |= self.layer.tables() if self.layer else {"OFFSET": self.offset}
+        if flow := self.stepped:
+            tables |= flow.terms.tables(integrator.order) | sparse("RATES", flow.rates / integrator.steps)
+            tables |= {"STEPS": integrator.steps, "W0": np.append(1.0, flow.z0)}
+            tables |= sparse("READOUT", np.insert(flow.readout, 0, 0.0, axis=1))
+        for name, matrix in [("SCALING", self.scaling), *([("SLOPE", self.guard.slope)] if self.guard else [])]:
+            tables |= {name: matrix.T.ravel()} if self.layer else sparse(name, matrix)
+        if (guard := self.guard) is not None:
+            tables["INTERCEPT"] = guard.intercept
+            states = {"STATES": guard.states[:, -flow.n_states :]} if flow else {}
+            for name, bounds in ({"XI": guard.xi, "DEPARTURE": guard.departure} | states).items():
+                tables[f"{name}_LOW"], tables[f"{name}_HIGH"] = bounds
         return tables
 
     @cached_property
@@ -164,6 +217,8 @@ class QModel:
 
     def refined_against(self, x: Array, truth: Array, tolerance: float) -> "QModel":
         """Return `refined`, where the true flow's outputs on `x` are at hand."""
+        if self.stepped is None:
+            return self
         plain = replace(self, guard=None)
         size = np.abs(truth - self.offset - self.readout @ self.z0).max(axis=0)
         # An offset far larger than the variation rounds every result at its own size.
@@ -184,7 +239,7 @@ class QModel:
     def to_casadi(self, name: str = "qmodel") -> ca.Function:
         """Return x → y as an SX function, with the scaling and any guard. It is twice differentiable."""
         x = ca.SX.sym("x", self.n_regressors)
-        y = symbolic(self.tables(), x, self.terms.step(self.integrator.order))
+        y = symbolic(self.tables(), x, self.stepped and self.stepped.terms.step(self.integrator.order))
         return ca.Function(name, [x], [y], ["x"], ["y"])
 
     def to_sympy(self) -> SymbolicModel:
@@ -206,13 +261,16 @@ class QModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, atomically. `fiscids_sysid.load` reads it."""
-        document.write(path, {"model": self.section()})
+        document.write(path, {"model": self.section()}, 2 if self.parts else 1)
 
     def section(self) -> dict[str, Any]:
         """Return the model's entries in a model file."""
+        if self.parts:
+            rest = self.stepped and {key: self.stepped.section()[key] for key in ("terms", "rates", "z0", "readout")}
+            return {"layer": self.layer, "rest": rest} | document.entries(self, *_FLOW, "parts")
         left, right, which = self.terms.pairs
         terms = np.column_stack([self.terms.state + 1, left[which], right[which]])
-        return {"terms": terms, "rates": self.rates} | document.entries(self, "coefficients")
+        return {"terms": terms, "rates": self.rates} | document.entries(self, "coefficients", "parts")
 
     def checked_rows(self, X: Any) -> Array:
         """Return a user's regressors as finite rows, matched by name where they have names."""
@@ -230,7 +288,7 @@ class QModel:
 
     def quietly(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return the outputs, NaN where the flow escapes, and where the guard acted."""
-        if self.guard is not None:
+        if self.guard is not None or self.stepped is None:
             return self.runtime.evaluate(x)
         return self.offset + self.states(x, np.ones(1))[0] @ self.readout.T, np.zeros(len(x), bool)
 

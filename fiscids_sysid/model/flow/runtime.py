@@ -1,9 +1,9 @@
 """A model's tables, run as machine code or written out for CasADi. One kernel serves models of every size."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,29 +11,56 @@ from numpy.typing import NDArray
 
 from fiscids_sysid.machine import Code, Kernel, Memory, Value, Vectors, compiled, inlined, lanes
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow import step
+from fiscids_sysid.model.flow import loops, step, taylor
 
 # Each table's name, its kind of number, and whether it is an array.
 Layout = tuple[tuple[str, str, bool], ...]
 
 
-def symbolic(tables: dict[str, Any], x: ca.SX, phi: ca.Function) -> ca.SX:
+def symbolic(tables: dict[str, Any], x: ca.SX, phi: Any) -> ca.SX:
     """Return the outputs at `x`. `phi` is the Taylor step (z, a) → z, which is so unrolled only once."""
-    t = step.unrolled(tables)
+    t = loops.unrolled(tables)
     vars(t).update({name: [0.0] * size for name, size in step.workspace(t).items()})
 
-    def advance(write: step.Writer, t: Any) -> None:
+    def advance(write: loops.Writer, t: Any) -> None:
         t.w[1 : t.STATES + 1] = ca.vertsplit(phi(ca.vcat(t.w[1 : t.STATES + 1]), ca.SX(ca.vcat(t.a))))
 
-    step.point(step.Unrolled(), t, ca.vertsplit(x), advance)
+    step.point(loops.Unrolled(), t, ca.vertsplit(x), advance)
     return ca.densify(ca.SX(ca.vcat(t.y)))
 
 
+class _Lanes(NamedTuple):
+    """The index of a vector of neighbouring entries."""
+
+    first: Value
+
+    def __add__(self, offset: Any) -> Any:
+        return _Lanes(self.first + offset)
+
+
+class _Array(Vectors):
+    """An array of scalars that takes `_Lanes` too. Those may reach a vector's length past its end."""
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.memory.vector(index.first, lanes()) if isinstance(index, _Lanes) else self.memory[index]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.memory[index.first if isinstance(index, _Lanes) else index] = value
+
+
 class _Machine:
-    """Writes the loops as a kernel's, on `width` rows at once."""
+    """Writes the loops as a kernel's, on `width` rows at once. On one row, a vector holds neighbouring entries."""
 
     def __init__(self, code: Code, width: int) -> None:
         self.code, self.width, self.range = code, width, code.range
+
+    def across(self, first: Any, end: Any) -> Iterator[Any]:
+        if self.width > 1:
+            yield from self.range(first, end)
+        else:
+            self.width = lanes()
+            yield from map(_Lanes, self.range(first, end, lanes()))
+            self.width = 1
 
     def variable(self, first: Any) -> Any:
         return self.code.variable(first, self.width)
@@ -70,7 +97,7 @@ def _simulate(
 def _series(write: _Machine, t: Any, rows: Value, a: Memory, w: Memory) -> None:
     for first in write.range(0, rows, write.width):
         t.a, t.w = Vectors(a + first, write.width, rows), Vectors(w + first, write.width, rows)
-        step.expand(write, t)
+        taylor.expand(write, t)
 
 
 @cache
@@ -78,10 +105,11 @@ def _kernel(job: Callable[..., None], signature: str, layout: Layout, width: int
     def whole(code: Code, integers: Memory, reals: Memory, work: Memory, *arguments: Any) -> None:
         t = SimpleNamespace()
         for k, (name, kind, is_array) in enumerate(layout):
-            setattr(t, name, (reals if kind == "f" else integers) + integers[k] if is_array else integers[k])
+            place = integers[k]
+            setattr(t, name, _Array((reals if kind == "f" else integers) + place, 1) if is_array else place)
         for name, size in step.workspace(t).items():
-            setattr(t, name, Vectors(work, width))
-            work += size * width
+            setattr(t, name, (_Array if width == 1 else Vectors)(work, width))
+            work += size * width + lanes()
         job(_Machine(code, width), t, *arguments)
 
     return compiled(whole, "#**" + signature, loops=True)
@@ -92,7 +120,7 @@ class Runtime:
 
     def __init__(self, tables: dict[str, Any]) -> None:
         self._sizes, self._width = SimpleNamespace(**tables), 2 * lanes()
-        self._work = sum(step.workspace(self._sizes).values()) * self._width
+        self._work = sum(size + 1 for size in step.workspace(self._sizes).values()) * self._width
         arrays = {name: np.asarray(table) for name, table in tables.items()}
         self._layout = tuple((name, array.dtype.kind, array.ndim > 0) for name, array in arrays.items())
         # The integers start with each size, or each array's place.
@@ -102,10 +130,10 @@ class Runtime:
             store = reals if array.dtype.kind == "f" else integers
             head[k] = sum(map(len, store)) if array.ndim else array
             store += [array] * array.ndim
-        self._tables = np.concatenate(integers), np.concatenate(reals)
+        self._tables = np.concatenate(integers), np.concatenate([*reals, np.zeros(lanes())])
 
     def _run(self, job: Callable[..., None], signature: str, width: int, *arguments: Any) -> None:
-        _kernel(job, signature, self._layout, width)(*self._tables, np.empty(self._work), *arguments)
+        _kernel(job, signature, self._layout, width)(*self._tables, np.zeros(self._work), *arguments)
 
     def evaluate(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return each row's outputs, and whether the guard acted on it."""

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model.arrays import is_integer
-from fiscids_sysid.model.flow.step import Unrolled, taylor_step, unrolled
+from fiscids_sysid.model.arrays import Array, is_integer
+from fiscids_sysid.model.flow.loops import Unrolled, Writer, unrolled
 
 MAX_ORDER = 30
 MAX_STEPS = 4096
@@ -28,6 +28,15 @@ def monomials(n_states: int) -> list[tuple[int, int]]:
 def monomial_index(n_states: int, i: Any, j: Any) -> Any:
     """Return where w_i·w_j stands in `monomials`, for i ≤ j."""
     return i * (n_states + 1) - i * (i - 1) // 2 + j - i
+
+
+def padded(field: Array, n_states: int, first: int = 0) -> Array:
+    """Return the coefficients of `field` among `n_states` states, of which it takes those from `first` on."""
+    n, N, _ = field.shape
+    i, j = (np.where(k > 0, k + first, 0) for k in np.triu_indices(N + 1))
+    larger = np.zeros((n, n_states, (n_states + 1) * (n_states + 2) // 2))
+    larger[:, first : first + N, monomial_index(n_states, i, j)] = field
+    return larger
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,7 @@ class Terms:
         return left[distinct], right[distinct], which
 
     def tables(self, order: int) -> dict[str, Any]:
-        """Return what `step.expand` reads."""
+        """Return what `expand` reads."""
         (left, right, which), N = self.pairs, self.n_states
         sizes = {"STATES": N, "TERMS": len(which), "PRODUCTS": len(left), "ORDER": order}
         factors = {"LEFT": left, "RIGHT": right, "QUADRATIC": np.sign(left), "PRODUCT": which}
@@ -80,3 +89,31 @@ class Terms:
         t.w = [1.0, *ca.vertsplit(z)] * (order + 1)
         taylor_step(Unrolled(), t)
         return ca.Function("step", [z, a], [ca.densify(ca.vcat(t.w[1 : t.STATES + 1]))], {"cse": True})
+
+
+def expand(write: Writer, t: Any) -> None:
+    """Fill in the Taylor series of w = (1, z), a row of STATES + 1 entries an order, from its first row."""
+    w, width = t.w, t.STATES + 1
+    for k in write.range(0, t.ORDER):
+        for p in write.range(0, t.PRODUCTS):
+            left, right = t.LEFT[p], k * width + t.RIGHT[p]
+            total = write.variable(w[left] * w[right])
+            for j in write.range(1, k * t.QUADRATIC[p] + 1):
+                total.value += w[left + j * width] * w[right - j * width]
+            t.products[p] = total.value
+        w[(k + 1) * width] = 0.0
+        for i in write.range(0, t.STATES):
+            total = write.variable(0.0)
+            for term in write.range(t.FIRST_TERM[i], t.FIRST_TERM[i + 1]):
+                total.value += t.a[term] * t.products[t.PRODUCT[term]]
+            w[(k + 1) * width + i + 1] = total.value * (1.0 / (k + 1))
+
+
+def taylor_step(write: Writer, t: Any) -> None:
+    """Move the first row of w on by one unit of time."""
+    expand(write, t)
+    for i in write.range(1, t.STATES + 1):
+        total = write.variable(0.0)
+        for k in write.range(0, t.ORDER + 1):
+            total.value += t.w[(t.ORDER - k) * (t.STATES + 1) + i]
+        t.w[i] = total.value

@@ -182,3 +182,23 @@ def test_what_cannot_be_exported_is_named(valve):
         control.to_casadi("plant.json")
     with pytest.raises(InputError, match="static function"):
         control.state_space(valve.model)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "rest", "guarded"),
+    [
+        ((), False, True),
+        (("tanh", "power", "wave", "tanh"), False, True),
+        (("tanh",), False, False),
+        (("wave",), True, False),
+        (("power",), True, True),
+    ],
+)
+def test_neurons_in_c_match_the_model(layer_model, compiled, kinds, rest, guarded):
+    model, y = layer_model(kinds, rest, guarded), np.empty(2)
+    code = control.to_c(model)
+    library = compiled(code)
+    assert ("RATES" in code.source) == rest
+    for x in np.random.default_rng(0).uniform(-1, 1, (20, 3)) * (3 if guarded else 1):
+        library.model_evaluate(x, y)
+        assert_allclose(y, model(x)[0], **TIGHT)

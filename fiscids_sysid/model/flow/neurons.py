@@ -1,0 +1,140 @@
+"""A layer of neurons, which is a member of Q_N whose flow has a closed form.
+
+Along the flow a neuron's argument a = b + τ·wᵀξ moves at the constant rate wᵀξ. So a function z(a) whose slope is
+quadratic in z is a state of the flow. Any shape g(a) whose slope is quadratic in z can be added to an output's state.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arrays import Array, check_size, frozen, set_fields
+from fiscids_sysid.model.flow.loops import Writer, product
+from fiscids_sysid.model.flow.taylor import monomial_index
+
+# A quadratic in a neuron's own states: the coefficient of w_i·w_j, where w = (1, z_1, …).
+Quadratic = dict[tuple[int, int], float]
+
+
+class Kind(NamedTuple):
+    """A neuron's states as functions of a, and their slopes by a. A shape is one of those states, or has this slope."""
+
+    states: Callable[[float], list[float]]
+    state_slopes: tuple[Quadratic, ...]
+    shapes: tuple[int | Quadratic, int | Quadratic]
+
+
+KINDS = {
+    "tanh": Kind(lambda a: [math.tanh(a)], ({(0, 0): 1.0, (1, 1): -1.0},), (0, {(0, 1): 1.0})),
+    "power": Kind(lambda a: [a], ({(0, 0): 1.0},), ({(0, 1): 2.0}, {(1, 1): 3.0})),
+    "wave": Kind(lambda a: [math.sin(a), math.cos(a)], ({(0, 2): 1.0}, {(0, 1): -1.0}), (0, 1)),
+}
+
+
+@cache
+def neuron(kind: str) -> ca.Function:
+    """Return a → the two shapes: tanh and log cosh, the square and the cube, or the sine and the cosine."""
+    a = ca.SX.sym("a")
+    if kind == "tanh":
+        # Written with the sign, not |a|, so that CasADi's derivatives are right at 0 too.
+        sign = ca.copysign(1, a)
+        decay = ca.exp(-2 * sign * a)
+        shapes: Any = [sign * (1 - decay) / (1 + decay), sign * a + ca.log((1 + decay) / 2)]
+    else:
+        shapes = [a * a, a * a * a] if kind == "power" else [ca.sin(a), ca.cos(a)]
+    return ca.Function(kind, [a], [ca.vcat(shapes)], {"cse": True})
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """ξ ↦ intercept + slope·ξ + Σ_j gains[:, j]·(the two shapes of neuron j, at weights[j]·ξ + biases[j]).
+
+    A neuron's kind is "tanh" (tanh a and log cosh a), "power" (a² and a³) or "wave" (sin a and cos a).
+    """
+
+    kinds: tuple[str, ...]
+    weights: Array
+    biases: Array
+    gains: Array
+    slope: Array
+    intercept: Array
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kinds, list | tuple) or not all(isinstance(k, str) and k in KINDS for k in self.kinds):
+            raise InputError(f"kinds must be a list with one of these for each neuron: {', '.join(KINDS)}.")
+        slope = frozen(self.slope, "the layer's slope", [None, None])
+        (m, n), count = slope.shape, len(self.kinds)
+        shapes = {"weights": [count, n], "biases": [count], "gains": [m, count, 2], "intercept": [m]}
+        for name, shape in shapes.items():
+            given = np.zeros(shape) if 0 in shape else getattr(self, name)
+            set_fields(self, **{name: frozen(given, f"the layer's {name}", shape)})
+        set_fields(self, kinds=tuple(self.kinds), slope=slope)
+
+    @property
+    def n_states(self) -> int:
+        """N: a state an output, and then the neurons' own."""
+        return len(self.intercept) + sum(len(KINDS[kind].state_slopes) for kind in self.kinds)
+
+    def flow(self, n_states: int | None = None) -> tuple[Array, Array, Array, Array]:
+        """Return the coefficients, z0, readout and offset of the same function, with idle states up to `n_states`."""
+        (m, n), N, first = self.slope.shape, n_states or self.n_states, len(self.intercept)
+        check_size(n, N, m)
+        coefficients, z0, readout = np.zeros((n, N, (N + 1) * (N + 2) // 2)), np.zeros(N), np.eye(m, N)
+        coefficients[:, :m, 0], offset = self.slope.T, self.intercept.copy()
+
+        def add(states: Any, slope: Quadratic, rates: Array) -> None:
+            for pair, value in slope.items():
+                coefficients[:, states, monomial_index(N, *(k and k + first for k in pair))] += value * rates
+
+        for j, name in enumerate(self.kinds):
+            kind, weights, bias, gains = KINDS[name], self.weights[j], self.biases[j], self.gains[:, j]
+            z0[first : first + len(kind.state_slopes)] = kind.states(bias)
+            for k, slope in enumerate(kind.state_slopes):
+                add(first + k, slope, weights)
+            for shape, gain, start in zip(kind.shapes, gains.T, neuron(name)(bias).elements(), strict=True):
+                if isinstance(shape, int):
+                    readout[:, first + shape] = gain
+                else:
+                    add(slice(m), shape, np.outer(weights, gain))
+                    offset += gain * start
+            first += len(kind.state_slopes)
+        return coefficients, z0, readout, offset
+
+    def tables(self) -> dict[str, Any]:
+        """Return what `add_layer` reads. A matrix is stored by column."""
+        tables: dict[str, Any] = {"LINEAR": self.slope.T.ravel(), "OFFSET": self.intercept}
+        for kind in filter(self.kinds.__contains__, KINDS):
+            own, name = np.flatnonzero(np.array(self.kinds) == kind), kind.upper()
+            tables |= {name: len(own), f"{name}_WEIGHTS": self.weights[own].T.ravel(), f"{name}_BIAS": self.biases[own]}
+            for k in range(1 + bool(self.gains[:, own, 1].any())):
+                tables[f"{name}_GAINS_{k}"] = self.gains[:, own, k].T.ravel()
+                tables[f"SHAPES_{k}"] = len(self.kinds)
+        return tables
+
+
+@cache
+def _shapes(kind: str, count: int) -> ca.Function:
+    a = ca.SX.sym("a")
+    return ca.Function(f"{kind}_neuron", [a], ca.vertsplit(neuron(kind)(a))[:count], ["a"], ["first", "second"][:count])
+
+
+def add_layer(write: Writer, t: Any) -> None:
+    """Add the layer's value at `held` to y, but for its intercept."""
+    n, m = t.REGRESSORS, t.RESULTS
+    for o, value in product(write, t, "LINEAR", m, n, t.held):
+        t.y[o] += value
+    for kind, name in [(kind, kind.upper()) for kind in KINDS if hasattr(t, kind.upper())]:
+        count, biases = getattr(t, name), getattr(t, f"{name}_BIAS")
+        shapes = [getattr(t, f"shapes_{k}") for k in range(2) if hasattr(t, f"{name}_GAINS_{k}")]
+        for j, value in product(write, t, f"{name}_WEIGHTS", count, n, t.held):
+            for array, shape in zip(shapes, write.call(_shapes(kind, len(shapes)), value + biases[j]), strict=True):
+                array[j] = shape
+        for k, array in enumerate(shapes):
+            for o, value in product(write, t, f"{name}_GAINS_{k}", m, count, array):
+                t.y[o] += value
