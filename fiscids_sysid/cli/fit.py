@@ -36,7 +36,7 @@ def command(
         _option(_MODEL, "--u-lags", "LAGS", "Likewise; 0 is the same row. Repeat either flag for each channel."),
     ] = None,
     structure: Annotated[
-        str | None, _option(_MODEL, "--structure", "NAME", "full, lossless, bilinear or tanh.")
+        str | None, _option(_MODEL, "--structure", "NAME", "full, lossless, bilinear, tanh or neurons.")
     ] = None,
     ridge: Annotated[str | None, _option(_MODEL, "--ridge", "WEIGHT", "The penalty on the coefficients.")] = None,
     test: Annotated[

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import check_size
-from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.model.flow.structures import Shape, n_fields
 
 MAX_PARAMETERS = 30_000
 MAX_FITTED_STATES = 64
@@ -23,13 +23,6 @@ def _controller() -> ThreadpoolController:
 
 def blas_threads(count: int = 1) -> AbstractContextManager[Any]:
     return _controller().limit(limits=count, user_api="blas")
-
-
-def n_fields(shape: Shape) -> int:
-    """Return the size of the shape's basis without building it."""
-    k = shape.n_coupled
-    quadratic = {"full": k * k * (k + 1) // 2, "lossless": k * (k * k - 1) // 3}.get(shape.structure, 0)
-    return shape.n_states + (shape.structure != "tanh") * k * k + quadratic
 
 
 def memory_limit() -> float:
@@ -48,7 +41,9 @@ def check_capacity(rows: int, n: int, m: int, shape: Shape, threads: int) -> Non
     check_size(n, shape.n_states, m)
     Q, N, remedy = n_fields(shape), shape.n_states, "Use fewer states, lags or rows, or structure='tanh'."
     count = n * Q
-    needed = 8 * (rows * (5 * n + m * (Q + n + N + 6)) + count**2 * (3 + 3 * threads) + Q * N**3 // 2)
+    needed = 8 * (
+        rows * (5 * n + m * (Q + n + N + 6)) + count**2 * (3 + 3 * threads) + (n if shape.closed else Q) * N**3 // 2
+    )
     if count > MAX_PARAMETERS or N > MAX_FITTED_STATES:
         raise InputError(
             f"a fit may have {MAX_FITTED_STATES} states and {MAX_PARAMETERS:,} free coefficients. With {N} states and "

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fiscids_sysid.identify.fitting.frame import Frame
 from fiscids_sysid.identify.fitting.starts import coefficients
-from fiscids_sysid.model import Guard, Integrator, QModel
+from fiscids_sysid.model import Guard, Integrator, Layer, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.model.flow.taylor import padded
@@ -45,6 +46,14 @@ class Member:
         slope = self.frame.unit[:, None] * (p.readout @ p.theta.T) @ gain + skip
         return slope, self.frame.offset + self.frame.unit * p.offset
 
+    def neurons(self, frame: Frame) -> tuple[Array, Array, Array]:
+        """Return a closed form's weights on `frame`'s ξ, its biases, and its gains as (neurons, 2, m)."""
+        p, shape = self.family.start, self.family.shape
+        m, gains = shape.n_linear, np.zeros((shape.n_coupled, 2, shape.n_linear))
+        used = (p.readout[:, m:].T * self.frame.unit).reshape(shape.n_coupled, -1, m)
+        gains[:, : used.shape[1]] = used
+        return p.theta[:, m:].T @ self.gains(frame)[0], p.z0[shape.biases], gains
+
     def state_range(self, x: Array) -> Array:
         """Return the least and the greatest value of each state along the flows of `x`."""
         p, xi = self.family.start, self.frame.xi(x[:, self.columns])
@@ -65,33 +74,43 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
     """
     n, m = len(frame.centre), len(frame.unit)
     shares = {member: members.count(member) / len(members) for member in members}
-    shared = m * any(member.family.shape.n_linear or member.frame.n_levels for member in members)
-    N = shared + sum(member.family.shape.n_coupled for member in shares)
+    layers = [member for member in shares if member.family.shape.closed and member.family.shape.n_coupled]
+    flows = [member for member in shares if not member.family.shape.closed]
+    shared = m * (not layers and any(member.family.shape.n_linear or member.frame.n_levels for member in members))
+    N = shared + sum(member.family.shape.n_coupled for member in flows)
     field, z0 = np.zeros((n, N, (N + 1) * (N + 2) // 2)), np.zeros(N)
-    readout, offset = np.zeros((m, N)), np.zeros(m)
-    readout[:, :shared] = np.diag(frame.unit)[:, :shared]
+    readout, offset, direct = np.zeros((m, N)), np.zeros(m), np.zeros((m, n))
     seen = np.tile([[-_NO_BOUND], [_NO_BOUND]], N)
 
     first = shared
     for member, share in shares.items():
         (structure, count, own_linear), p = member.family.shape, member.family.start
         (gain, skip), unit = member.gains(frame), share * member.frame.unit[:, None]
-        offset += share * member.frame.offset + unit[:, 0] * p.offset
-        if shared:
-            direct = unit * p.readout[:, :own_linear] @ p.theta[:, :own_linear].T @ gain + share * skip
-            field[:, :m, 0] += direct.T / frame.unit
-        if count:
+        offset += share * member.frame.offset + unit[:, 0] * (p.offset + p.readout[:, :own_linear] @ p.z0[:own_linear])
+        direct += unit * p.readout[:, :own_linear] @ p.theta[:, :own_linear].T @ gain + share * skip
+        if count and member in flows:
             own = slice(first, first + count)
             field += padded(coefficients(Shape(structure, count), gain.T @ p.theta[:, own_linear:]), N, first)
             z0[own], readout[:, own] = p.z0[own_linear:], unit * p.readout[:, own_linear:]
             if linear is not None:
                 seen[:, own] = member.state_range(x)[:, own_linear:]
             first += count
+    if shared:
+        field[:, :m, 0], readout[:, :m] = direct.T / frame.unit, np.diag(frame.unit)
 
-    order = max(member.integrator.order for member in members)
-    integrator = Integrator(order, max(member.integrator.steps for member in members))
-    fitted_range = np.array([x.min(axis=0), x.max(axis=0)])
-    model = QModel(field, z0, readout, offset, frame.centre, frame.scaling, integrator, fitted_range=fitted_range)
+    others: dict[str, Any] = {"centre": frame.centre, "scaling": frame.scaling}
+    others["fitted_range"] = np.array([x.min(axis=0), x.max(axis=0)])
+    if stepped := [member.integrator for member in (flows if layers else members)]:
+        others["integrator"] = Integrator(max(each.order for each in stepped), max(each.steps for each in stepped))
+    if layers:
+        weights, biases, gains = zip(*(member.neurons(frame) for member in layers), strict=True)
+        mean = np.concatenate([shares[member] * own for member, own in zip(layers, gains, strict=True)])
+        kinds = tuple(kind for member in layers for kind in member.family.shape.kinds)
+        layer = Layer(kinds, np.vstack(weights), np.concatenate(biases), mean.transpose(2, 0, 1), direct, offset)
+        model = QModel.from_layer(layer, QModel(field, z0, readout, np.zeros(m)) if N else None, **others)
+        seen = np.hstack([np.tile([[-_NO_BOUND], [_NO_BOUND]], layer.n_states), seen])
+    else:
+        model = QModel(field, z0, readout, offset, **others)
     if linear is None:
         return model
     xi = frame.scaling @ (x - frame.centre).T

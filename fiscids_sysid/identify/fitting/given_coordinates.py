@@ -6,11 +6,12 @@ import numpy as np
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.fitting.frame import Frame, axis_frame, principal_frame
+from fiscids_sysid.identify.fitting.solving import shapes_up_to
 from fiscids_sysid.identify.fitting.starts import coefficients, family_of, projected, scattered
 from fiscids_sysid.identify.options import Options
 from fiscids_sysid.model import Guard, Mask, QModel
 from fiscids_sysid.model.arrays import Array, frozen
-from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.model.flow.structures import LAYERS, Shape
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.full_space import Limits
 
@@ -56,6 +57,9 @@ def out_of_fit(model: QModel, frame: Frame) -> QModel:
     units, gains, guard = _state_units(frame, model.n_states), np.diag(frame.scaling), model.guard
     if guard is not None:
         guard = Guard(guard.xi / gains, guard.states * units, guard.departure, guard.slope * gains, guard.intercept)
+    if layer := model.layer:
+        layer = replace(layer, weights=layer.weights * gains, slope=layer.slope * gains)
+        return QModel.from_layer(layer, centre=model.centre, guard=guard, fitted_range=model.fitted_range)
     field = _rescaled(model.coefficients, 1 / units) * gains[:, None, None]
     z0, readout = model.z0 * units, model.readout / units
     return replace(model, coefficients=field, z0=z0, readout=readout, scaling=np.eye(len(gains)), guard=guard)
@@ -90,9 +94,38 @@ def _masked(mask: Mask, frame: Frame) -> Family:
     return replace(family, free=free)
 
 
+def _started_layer(model: QModel, frame: Frame, shape: Shape) -> Family:
+    """Return the family of a closed form at the user's model. One that takes steps is read from its coefficients."""
+    m, layer = shape.n_linear, None if model.stepped else model.layer
+    if layer is not None:
+        suits = layer.kinds == shape.kinds and (shape.structure == "neurons" or not layer.gains[..., 1].any())
+        slope, weights, biases, offset = layer.slope, layer.weights, layer.biases, layer.intercept
+        gains = layer.gains[..., : 1 + (shape.structure == "neurons")].reshape(m, -1)
+    else:
+        theta = projected(plain := shape._replace(structure="tanh"), model.coefficients)
+        suits = shape == plain and np.allclose(coefficients(plain, theta), model.coefficients)
+        slope, weights, gains = model.readout[:, :m] @ theta[:, :m].T, theta[:, m:].T, model.readout[:, m:]
+        biases, offset = (
+            np.arctanh(model.z0[m:].clip(-0.9999, 0.9999)),
+            model.offset + model.readout[:, :m] @ model.z0[:m],
+        )
+    if not suits:
+        raise InputError(f"the start does not have the structure {shape.structure!r}. Use structure='full'.")
+    unit, z0 = frame.unit[:, None], np.zeros(shape.n_values)
+    theta, z0[shape.biases] = (
+        np.linalg.solve(frame.scaling.T, model.scaling.T) @ np.vstack([slope / unit, weights]).T,
+        biases,
+    )
+    start = Parameters(theta, z0, np.hstack([np.eye(m), gains / unit]), (offset - frame.offset) / frame.unit)
+    return family_of(shape, start, 1.0)
+
+
 def _started(model: QModel, frame: Frame, options: Options) -> Family:
     """Return the family that starts at the user's model."""
     N, m = model.n_states, model.n_outputs
+    structure = options.structure if isinstance(options.structure, str) else "full"
+    if structure in LAYERS:
+        return _started_layer(model, frame, shapes_up_to(structure, N, m)[-1])
     if in_data_units(options):
         units = _state_units(frame, N)
     else:
@@ -101,8 +134,7 @@ def _started(model: QModel, frame: Frame, options: Options) -> Family:
         units = 1 / np.where(reach > 0, reach, 1)
     gain = np.linalg.solve(frame.scaling.T, model.scaling.T)
     field = _rescaled(np.tensordot(gain, model.coefficients, axes=1), units)
-    structure = options.structure if isinstance(options.structure, str) else "full"
-    shape = Shape(structure, N - m, m) if structure == "tanh" and m < N else Shape(structure, N)
+    shape = Shape(structure, N)
     theta = projected(shape, field)
     if not np.allclose(coefficients(shape, theta), field, rtol=0, atol=1e-9 * np.abs(field).max()):
         raise InputError(f"the start does not have the structure {structure!r}. Use structure='full'.")

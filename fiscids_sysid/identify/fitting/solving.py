@@ -10,7 +10,7 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.fitting.starts import enlarged, linear_fit
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.model.flow.structures import LAYERS, Shape
 from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED
 from fiscids_sysid.shooting.flow import open_defects
 from fiscids_sysid.shooting.flow.family import Family, Parameters
@@ -122,14 +122,12 @@ def by_ipopt(problem: Regression, fit: Fit, settings: Settings, limits: Limits) 
 
 def shapes_up_to(structure: str, n_states: int, n_outputs: int) -> list[Shape]:
     """Return the shapes through which a model of exactly `n_states` states is grown."""
-    if structure == "tanh":
+    if structure in LAYERS:
         if n_states <= n_outputs:
-            raise InputError(f"structure='tanh' takes a linear state an output, so n_states must be over {n_outputs}.")
-        shape, first = Shape("tanh", 0, n_outputs), 1
+            raise InputError(f"structure={structure!r} takes a state an output, so n_states must be over {n_outputs}.")
+        shape, first = Shape(structure, 0, n_outputs), 1
     else:
         shape, first = Shape(structure, 0), min(n_outputs, n_states)
     last = n_states - shape.n_linear
-    counts = [
-        count for count in range(first, last) if count <= max(3, first) or (structure == "tanh" and count % 2 == 0)
-    ]
+    counts = [count for count in range(first, last) if count <= max(3, first) or (shape.closed and count % 2 == 0)]
     return [shape._replace(n_coupled=count) for count in (*counts, last)]

@@ -32,7 +32,8 @@ def family_of(shape: Shape, start: Parameters, amplitude: float) -> Family:
     (n, Q), (m, N) = start.theta.shape, start.readout.shape
     coupled = np.arange(N) >= shape.n_linear
     own_readout = np.tile(coupled & (shape.n_linear > 0 or m > N), (m, 1))
-    own_z0 = coupled & (shape.structure == "tanh")
+    own_z0 = np.zeros(N, bool)
+    own_z0[shape.biases] = True
     free = Parameters(np.ones((n, Q)), own_z0, own_readout, np.ones(m)).vector().astype(bool)
     weight = amplitude**-2 if shape.n_linear else 1.0
     metric = Parameters(np.ones((n, Q)), np.ones(N), own_readout * weight, np.ones(m)).vector()
@@ -56,24 +57,25 @@ def enlarged(family: Family, shape: Shape, amplitude: float, rng: np.random.Gene
 
     Where the shape has fewer states than outputs, a linear model is cut to that rank.
     """
-    old, N = family.start, shape.n_states
-    (n, _), (m, kept) = old.theta.shape, old.readout.shape
+    old, N = family.start, shape.n_values
+    (n, Q), (m, kept) = old.theta.shape, old.readout.shape
     if kept > N:
         rows = np.linalg.svd(old.theta @ old.readout.T)[2][:N]
         old, kept = Parameters(old.theta @ old.readout.T @ rows.T, np.zeros(N), rows.T, old.offset), N
         family = replace(family, shape=linear_shape(N))
-    theta = projected(shape, padded(coefficients(family.shape, old.theta), N))
     z0, readout = np.pad(old.z0, (0, N - kept)), np.pad(old.readout, [(0, 0), (0, N - kept)])
-    new = np.arange(kept, N)
-    theta[:, new] = size * rng.normal(size=(n, len(new)))
-    if shape.structure == "tanh":
-        z0[new] = rng.uniform(-0.6, 0.6, len(new))
+    if shape.closed:
+        count = shape.n_states - Q
+        theta = np.hstack([old.theta, size * rng.normal(size=(n, count))])
+        z0[shape.biases][shape.n_coupled - count :] = rng.uniform(-0.7, 0.7, count)
     else:
+        theta, new = projected(shape, padded(coefficients(family.shape, old.theta), N)), np.arange(kept, N)
+        theta[:, new] = size * rng.normal(size=(n, len(new)))
         own = np.flatnonzero(~basis(shape)[:, :kept].any(axis=(1, 2)))
         own = own[own >= N]
         theta[:, own] = 0.3 * size * rng.normal(size=(n, len(own))) / np.sqrt(shape.n_coupled)
-    if shape.n_linear and shape.structure != "tanh" and not family.shape.n_coupled:
-        readout[:, new] = 0.1 * amplitude * rng.normal(size=(m, len(new)))
+        if shape.n_linear and not family.shape.n_coupled:
+            readout[:, new] = 0.1 * amplitude * rng.normal(size=(m, len(new)))
     return family_of(shape, Parameters(theta, z0, readout, old.offset), amplitude)
 
 

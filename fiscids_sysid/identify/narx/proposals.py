@@ -172,8 +172,8 @@ class Planner:
         structure = structure or (options.structure if isinstance(options.structure, str) else None)
         if options.n_states is not None:
             return tuple(solving.shapes_up_to(structure or "full", options.n_states, m))
-        if structure in (None, "tanh"):
-            shapes = [Shape("tanh", count, m) for count in _NEURONS if count <= most]
+        if structure in (None, "tanh", "neurons"):
+            shapes = [Shape(structure or "tanh", count, m) for count in _NEURONS if count <= most]
         else:
             shapes = [Shape(structure, count, m * (m > 1)) for count in range(1, min(most, 4))]
         limit = self.records.y.size / 3

@@ -61,7 +61,8 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     n_states : N, or "auto" to choose it on held-out rows.
-    structure : "full", "lossless", "bilinear", "tanh", a `Mask`, or "auto": "full" at a given N, else chosen with it.
+    structure : "full", "lossless", "bilinear", "tanh", "neurons", a `Mask`, or "auto": "full" at a given N, else
+        chosen with it.
     solver : "gauss-newton", or "ipopt", which starts at `start` if that is given, and else at the Gauss-Newton fit.
     centre : The point at which ξ = 0; by default the regressors' mean.
     ridge : The weight on the squared nonlinear coefficients, in scaled units; "auto" sets it by the evidence.

@@ -18,7 +18,7 @@ from fiscids_sysid.identify.resources import check_capacity, n_fields
 from fiscids_sysid.identify.selection.workers import Workers
 from fiscids_sysid.model import Integrator, Mask, QModel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.structures import Shape
+from fiscids_sysid.model.flow.structures import LAYERS, Shape
 from fiscids_sysid.shooting.damped import INTERRUPTED
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.kernel import kernel
@@ -207,8 +207,8 @@ def chosen(samples: Samples, workers: Workers, tick: Callable[[float], None]) ->
     workers.shared = (pool.part(~apart), pool.part(apart))
     heats = []
     for structure in [options.structure] if isinstance(options.structure, str) else ["full", "tanh"]:
-        if structure == "tanh":
-            shapes = [Shape("tanh", count, m) for count in (1, 2, 4, 6, 9, 13, 18, 24)]
+        if structure in LAYERS:
+            shapes = [Shape(structure, count, m) for count in (1, 2, 4, 6, 9, 13, 18, 24)]
         else:
             shapes = [Shape(structure, count) for count in range(m, m + 5)]
         small = [shape for shape in shapes if n * n_fields(shape) <= min(700, 2 * pool.y.size)] or shapes[:1]

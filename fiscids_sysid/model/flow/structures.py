@@ -1,11 +1,12 @@
 """Which quadratic fields a fit may use.
 
-A structure is a basis of fields g_1, …, g_Q. Column k of F is Σ_q θ_kq·g_q(z), so every structure is linear in θ.
+A structure is a basis of fields g_1, …, g_Q. Column k of F is Σ_q θ_kq·g_q(z), so a structure is linear in θ.
+The exception is "neurons", whose outputs' rates hold products of weights and gains.
 """
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array, floats, frozen, set_fields
 from fiscids_sysid.model.flow.taylor import monomial_index, monomials
 
-STRUCTURES = ("full", "lossless", "bilinear", "tanh")
+STRUCTURES = ("full", "lossless", "bilinear", "tanh", "neurons")
+# The structures that are a `Layer`: the kinds that their neurons take in turn, and how many shapes of each they use.
+LAYERS = {"tanh": (("tanh",), 1), "neurons": (("tanh", "power", "tanh"), 2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,8 @@ def _quadratic_lossless(states: range) -> list[dict[tuple[int, int, int], float]
 class Shape(NamedTuple):
     """`n_linear` states that only integrate ξ, then `n_coupled` states of a structure, which ignore the first.
 
-    A "tanh" state obeys ż = (1 − z²)·(a weighted sum of ξ): it is a neuron whose bias is set by its z0.
+    In a closed form, each coupled state is a neuron. A fit then holds the neurons' shapes in place of their states, and
+    each bias in the entry of z0 that belongs to the neuron's first shape.
     """
 
     structure: str
@@ -71,10 +75,36 @@ class Shape(NamedTuple):
     def n_states(self) -> int:
         return self.n_linear + self.n_coupled
 
+    @property
+    def closed(self) -> bool:
+        return self.structure in LAYERS
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(islice(cycle(LAYERS[self.structure][0]), self.n_coupled))
+
+    @property
+    def n_values(self) -> int:
+        """The length of a fit's z."""
+        return self.n_linear + self.n_coupled * (LAYERS[self.structure][1] if self.closed else 1)
+
+    @property
+    def biases(self) -> slice:
+        return slice(self.n_linear, None, LAYERS[self.structure][1]) if self.closed else slice(0)
+
+
+def n_fields(shape: Shape) -> int:
+    """Return the size of the shape's basis without building it."""
+    k = shape.n_coupled
+    quadratic = {"full": k * k * (k + 1) // 2, "lossless": k * (k * k - 1) // 3}.get(shape.structure, 0)
+    return shape.n_states + (not shape.closed) * k * k + quadratic
+
 
 @cache
 def basis(shape: Shape) -> Array:
     """Return the shape's fields as a (Q, N, K) array. They are orthogonal, and field i < N is state i's own rate."""
+    if shape.structure == "neurons":
+        raise InputError("the coefficients of structure='neurons' cannot be bounded. Use 'tanh', or bound the outputs.")
     N, first = shape.n_states, shape.n_linear
     coupled = range(first, N)
     fields: list[dict[Any, float]] = [{(i, 0, 0): 1.0} for i in range(N)]

@@ -122,6 +122,8 @@ def _derivatives(nlp: dict[str, ca.MX], parameters: ca.MX, nodes: ca.MX) -> dict
 
 def _intervals(problem: Regression, integrator: Integrator) -> tuple[int, ca.Function]:
     """Return the number of intervals, and the flow over one as a function of a node and θᵀξ."""
+    if problem.family.shape.closed:
+        return 1, interval(problem.family.shape, 0)
     count = int(np.gcd(integrator.steps, _INTERVALS))
     step = interval(problem.family.shape, integrator.order)
     s, a = step.sx_in()

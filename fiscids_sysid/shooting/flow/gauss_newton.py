@@ -195,7 +195,7 @@ class _Run(Descent[Point]):
         that passed this check.
         """
         point, share = self.point, self.settings.integration
-        while share is not None:
+        while share is not None and not self.problem.family.shape.closed:
             order, steps = point.integrator.order, point.integrator.steps
             finer = self.problem.evaluate(point.unknowns, Integrator(order, 2 * steps))
             gap = np.sqrt(np.vdot(self.problem.weights, (finer.errors - point.errors) ** 2) / self.mass)

@@ -8,13 +8,19 @@ from functools import cache
 
 import casadi as ca
 
-from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.model.flow.neurons import neuron
+from fiscids_sysid.model.flow.structures import LAYERS, Shape, basis
 from fiscids_sysid.model.flow.taylor import Terms
 
 
 @cache
 def interval(shape: Shape, order: int) -> ca.Function:
-    """Return Φ: (s, a) → the next node."""
+    """Return Φ: (s, a) → the next node. A closed form has one interval, whatever the order."""
+    if shape.closed:
+        s, a, m = ca.SX.sym("s", shape.n_values), ca.SX.sym("a", shape.n_states), shape.n_linear
+        count = LAYERS[shape.structure][1]
+        shapes = [neuron(kind)(s[m + count * j] + a[m + j])[:count] for j, kind in enumerate(shape.kinds)]
+        return ca.Function("interval", [s, a], [ca.vertcat(s[:m] + a[:m], *shapes)])
     fields = basis(shape)
     terms = Terms.of(fields)
     s, a = ca.SX.sym("s", terms.n_states), ca.SX.sym("a", len(fields))

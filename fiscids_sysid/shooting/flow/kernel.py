@@ -1,21 +1,25 @@
 """The hot loop: flows, their gradients and simulations, from CasADi's interval, on a vector of samples at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from fiscids_sysid import machine
 from fiscids_sysid.machine import Code, Memory, Value, Vectors, inlined
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.model.flow.neurons import neuron
+from fiscids_sysid.model.flow.structures import LAYERS, Shape, n_fields
 from fiscids_sysid.shooting.flow.family import Parameters
 from fiscids_sysid.shooting.flow.interval import adjoint, interval
 
 # Sums that are formed together, which hides the latency of each.
 _TOGETHER = 8
+_SPARE = np.zeros(_TOGETHER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,49 +57,49 @@ class Kernel:
 
     def __init__(self, shape: Shape, order: int) -> None:
         self._shape, self._order, self._lanes = shape, order, machine.lanes()
-        self._Q, self._N = len(basis(shape)), shape.n_states
+        self._Q, self._N = n_fields(shape), shape.n_values
 
     def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
         """Return z(1) for each row of ξ."""
         end = np.empty((len(xi), self._N))
-        self._call(self._ends, p, xi, steps, 0, len(xi), end)
+        self._call("over_rows", "i*", p, xi, steps, 0, len(xi), end)
         return end
 
     def gradients(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, Array, Array]:
         """Return z(1), ∂y/∂(θᵀξ) as (rows, m, Q), and ∂y/∂z0 as (rows, m, N)."""
         (m, N), rows = p.readout.shape, len(xi)
         results = np.empty((rows, N)), np.empty((rows, m, self._Q)), np.empty((rows, m, N))
-        self._call(self._gradients, p, xi, steps, 0, rows, *results)
+        self._call("over_rows", "i***", p, xi, steps, 0, rows, *results)
         return results
 
     def simulate(self, p: Parameters, wiring: Wiring, segments: Segments, errors: Array, steps: int) -> None:
         """Fill `errors`, given each segment's first rows."""
         (xi, targets, edges), fed = segments, len(wiring.lags)
         given = map(np.ascontiguousarray, [edges, wiring.back, wiring.gain, wiring.skip, targets, p.offset])
-        self._call(self._simulate, p, xi, steps, fed, len(edges) - 1, wiring.depth, fed, *given, errors)
+        self._call("over_segments", "iii##*****", p, xi, steps, fed, len(edges) - 1, wiring.depth, fed, *given, errors)
 
-    def _call(self, kernel: machine.Kernel, p: Parameters, xi: Array, steps: int, spare: int, *rest: Any) -> None:
-        n, m = xi.shape[1], len(p.offset)
+    def _call(self, job: str, signature: str, p: Parameters, xi: Array, steps: int, spare: int, *rest: Any) -> None:
+        (n, m), shape, order = (xi.shape[1], len(p.offset)), self._shape, self._order
+        if shape.closed:
+            shape, order, steps = Shape(shape.structure, 0), 0, 1
         work = np.empty((n + 2 * self._Q + (steps + 2) * self._N + spare) * self._lanes)
-        kernel(n, m, steps, *map(np.ascontiguousarray, [xi, p.theta / steps, p.z0, p.readout]), work, *rest)
+        arrays = map(np.ascontiguousarray, [xi, np.append(p.theta / steps, _SPARE), p.z0, p.readout])
+        _compiled(shape, order, job, signature)(self._Q, self._N, n, m, steps, *arrays, work, *rest)
 
-    def _compiled(self, job: Any, signature: str) -> machine.Kernel:
-        def write(code: Code, *arguments: Any) -> None:
-            job(_Flows(code, self._shape, self._order, *arguments[:8]), *arguments[8:])
 
-        return machine.compiled(write, "iii*****" + signature)
+@cache
+def _built(shape: Shape, order: int, job: str, signature: str) -> machine.Kernel:
+    def write(code: Code, *arguments: Any) -> None:
+        flows = (_Layers if shape.closed else _Flows)(code, shape, order, *arguments[:10])
+        getattr(flows, job)(*arguments[10:])
 
-    @cached_property
-    def _ends(self) -> machine.Kernel:
-        return self._compiled(_Flows.over_rows, "i*")
+    return machine.compiled(write, "iiiii*****" + signature)
 
-    @cached_property
-    def _gradients(self) -> machine.Kernel:
-        return self._compiled(_Flows.over_rows, "i***")
 
-    @cached_property
-    def _simulate(self) -> machine.Kernel:
-        return self._compiled(_Flows.over_segments, "iii##*****")
+def _compiled(*key: Any) -> machine.Kernel:
+    """Threads that want one kernel wait for the first of them to build it."""
+    with machine.lock:
+        return _built(*key)
 
 
 class _Flows:
@@ -103,8 +107,8 @@ class _Flows:
 
     def __init__(self, code: Code, shape: Shape, order: int, *arguments: Any) -> None:
         self.code, self.shape, self.order, self.L = code, shape, order, machine.lanes()
-        self.Q, self.N = len(basis(shape)), shape.n_states
-        self.n, self.m, self.steps, self.xi, self.theta, self.z0, self.readout, work = arguments
+        self.Q, self.N = arguments[:2] if shape.closed else (n_fields(shape), shape.n_states)
+        self.n, self.m, self.steps, self.xi, self.theta, self.z0, self.readout, work = arguments[2:]
         self.a = Vectors(work, self.L)
         self.total = self.a + self.Q
         self.costate = self.total + self.Q
@@ -125,7 +129,7 @@ class _Flows:
         for q, total in enumerate(sums):
             self.a[first + q] = total.value
 
-    def _forward(self) -> None:
+    def _forward(self, derive: bool = False) -> None:
         whole, rest = self.Q - self.Q % _TOGETHER, self.Q % _TOGETHER
         for first in self.code.range(0, whole, _TOGETHER) if whole else []:
             self._contract(first, _TOGETHER)
@@ -138,30 +142,32 @@ class _Flows:
             for i, value in enumerate(inlined(self.code, interval(self.shape, self.order), *self._arguments(j))[0]):
                 after[i] = value
 
+    def _backward(self, readout: Memory) -> None:
+        """Fill `total` with an output's gradient by a, and `costate` with that by z0: the nodes are eliminated."""
+        for i in range(self.N):
+            self.costate[i] = readout[i]
+        for k in self.code.range(self.Q):
+            self.total[k] = 0.0
+        for j in self.code.range(self.steps - 1, -1, -1):
+            costate = [self.costate[i] for i in range(self.N)]
+            before, part = inlined(self.code, adjoint(self.shape, self.order), *self._arguments(j), costate)
+            for i in range(self.N):
+                self.costate[i] = before[i]
+            for q in range(self.Q):
+                self.total[q] += part[q]
+
     def over_rows(self, rows: Value, end: Memory, by_a: Any = None, by_z0: Any = None) -> None:
-        """With `by_a`, each output's gradient is written too: the nodes are eliminated by one backward sweep."""
-        i: Any
-        q: Any
+        """With `by_a`, each output's gradient is written too."""
         code, N, Q, m = self.code, self.N, self.Q, self.m
         for first in code.range(0, rows, self.L):
             some = code.rows(first, rows, self.L)
             for k in code.range(self.n):
                 self.x[k] = (self.xi + k).gather(some, self.n)
-            self._forward()
+            self._forward(by_a is not None)
             for i in code.range(N):
                 (end + i).scatter(some, N, self.end[i])
             for o in code.range(m) if by_a else []:
-                for i in range(N):
-                    self.costate[i] = self.readout[o * N + i]
-                for q in code.range(Q):
-                    self.total[q] = 0.0
-                for j in code.range(self.steps - 1, -1, -1):
-                    costate = [self.costate[i] for i in range(N)]
-                    before, part = inlined(code, adjoint(self.shape, self.order), *self._arguments(j), costate)
-                    for i in range(N):
-                        self.costate[i] = before[i]
-                    for q in range(Q):
-                        self.total[q] += part[q]
+                self._backward(self.readout + o * N)
                 share = 1.0 / self.steps
                 for q in code.range(Q):
                     (by_a + (o * Q + q)).scatter(some, m * Q, self.total[q] * share)
@@ -194,10 +200,46 @@ class _Flows:
                     self.x[j] = with_past((self.xi + j).gather(some, self.n), gain + j * fed)
                 self._forward()
                 for o in code.range(m):
-                    error = with_past(offset[o] - (targets + o).gather(some, m), skip + o * fed)
-                    for i in range(self.N):
-                        error += self.end[i] * self.readout[o * self.N + i]
-                    (errors + o).scatter(some, m, error)
+                    error = code.variable(with_past(offset[o] - (targets + o).gather(some, m), skip + o * fed))
+                    for i in code.range(self.N):
+                        error.value += self.end[i] * self.readout[o * self.N + i]
+                    (errors + o).scatter(some, m, error.value)
+
+
+class _Layers(_Flows):
+    """The same for a closed form. Its sizes are arguments, so one kernel serves them all. `nodes` holds the slopes."""
+
+    def _neurons(self) -> Iterator[tuple[Value, Value, Value]]:
+        """Loop over the neurons: yield each one's number, and its places in a and in z."""
+        for j in self.code.range(self.Q - self.m):
+            yield j, self.m + j, self.m + j * LAYERS[self.shape.structure][1]
+
+    def _forward(self, derive: bool = False) -> None:
+        code, (kinds, count) = self.code, LAYERS[self.shape.structure]
+        # The last sums may run past a, into what is filled only afterwards.
+        for first in code.range(0, self.Q, _TOGETHER // 2):
+            self._contract(first, _TOGETHER // 2)
+        for o in code.range(self.m):
+            self.end[o] = self.a[o] + self.z0[o]
+        for j, q, place in self._neurons():
+            for turn, kind in enumerate(kinds):
+                a = ca.SX.sym("a")
+                shapes = neuron(kind)(a)[:count]
+                function = ca.Function("f", [a], [shapes, ca.jacobian(shapes, a)][: 1 + derive], {"cse": True})
+                with code.when((j % len(kinds)).equals(turn)):
+                    results = inlined(code, function, [self.a[q] + self.z0[place]])
+                    for array, values in zip([self.end, self.nodes], results, strict=False):
+                        for k, value in enumerate(values):
+                            array[place + k] = value
+
+    def _backward(self, readout: Memory) -> None:
+        count = LAYERS[self.shape.structure][1]
+        for o in self.code.range(self.m):
+            self.total[o] = self.costate[o] = readout[o]
+        for _, q, place in self._neurons():
+            self.total[q] = self.costate[place] = sum(self.nodes[place + k] * readout[place + k] for k in range(count))
+            for k in range(1, count):
+                self.costate[place + k] = 0.0
 
 
 kernel = cache(Kernel)

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fiscids_sysid import EscapeError, GuardWarning, InputError, Mask, QModel, QRegressor, load
+from fiscids_sysid import Constraints, EscapeError, GuardWarning, InputError, Mask, QModel, QRegressor, load
 from fiscids_sysid.exact import gallery
 from fiscids_sysid.identify import resources
 
@@ -57,13 +57,40 @@ def test_two_states_recover_the_papers_second_lemma(dop853):
     assert relative(fitted.predict(x[400:]) - y[400:], y[400:]) < 1e-5
 
 
-@pytest.mark.parametrize("structure", ["full", "lossless", "bilinear", "tanh"])
+@pytest.mark.parametrize("structure", ["full", "lossless", "bilinear", "tanh", "neurons"])
 def test_a_noisy_fit_reaches_the_noise_and_describes_its_own_flow(dop853, structure):
-    fitted = QRegressor(5 if structure == "tanh" else 3, structure=structure).fit(X, Y)
+    fitted = QRegressor(5 if structure in ("tanh", "neurons") else 3, structure=structure).fit(X, Y)
     assert np.std(fitted.predict(X) - TRUTH) < 0.02
     gap = np.abs(fitted.predict(X[:40]) - dop853(fitted.model_, X[:40])[:, 0]).max()
     assert gap < 0.01 * np.std(fitted.predict(X) - Y)
     assert gap <= 1.01 * fitted.result_.integration_error + 1e-12
+
+
+def test_neurons_recover_their_own_shapes_and_go_on_from_a_start():
+    a = X @ [1.5, -0.5] + 0.3
+    y = np.log(np.cosh(a)) - 0.5 * np.tanh(a) + 0.2 * (X[:, 1] + 0.5) ** 3
+    fitted = QRegressor(3, structure="neurons", n_starts=8).fit(X, y)
+    assert fitted.model_.layer.kinds == ("tanh", "power")
+    assert relative(fitted.predict(X) - y, y) < 1e-8
+    again = QRegressor(structure="neurons", start=fitted.model_, max_iterations=1).fit(X, y)
+    assert relative(again.predict(X) - y, y) < 1e-8
+    with pytest.raises(InputError, match="does not have the structure 'tanh'"):
+        QRegressor(structure="tanh", start=fitted.model_).fit(X, y)
+
+
+def test_a_tanh_model_that_takes_steps_is_a_start():
+    start = QModel([[[1, 0, 0, 0, 0, 0], [2, 0, 0, 0, 0, -2]]], [0.2, 0.3], [[0.5, 3]], [1], scaling=[[0.7]])
+    x, y = X[:, :1], 1.1 + 0.35 * X[:, 0] + 3 * np.tanh(1.4 * X[:, 0] + np.arctanh(0.3))
+    assert_allclose(QRegressor(structure="tanh", start=start, max_iterations=1).fit(x, y).predict(x), y, atol=1e-9)
+
+
+def test_bounds_hold_on_a_tanh_fit_and_are_refused_for_neurons():
+    options = {"n_states": 3, "solver": "ipopt", "constraints": Constraints(coefficients=(-1, 1))}
+    model = QRegressor(structure="tanh", **options).fit(X[:60], 10 * Y[:60]).model_
+    assert model.layer is not None
+    assert np.abs(model.coefficients).max() == pytest.approx(1, abs=1e-6)
+    with pytest.raises(InputError, match="cannot be bounded"):
+        QRegressor(structure="neurons", **options).fit(X[:60], Y[:60])
 
 
 def test_the_automatic_choice_is_no_larger_than_needed():

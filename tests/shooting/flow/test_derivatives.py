@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fiscids_sysid.identify.fitting.starts import family_of
 from fiscids_sysid.model import Integrator
-from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.model.flow.structures import Shape, n_fields
 from fiscids_sysid.shooting.flow.family import Parameters
 from fiscids_sysid.shooting.flow.kernel import Wiring
 from fiscids_sysid.shooting.flow.linearisation import Linearisation
@@ -16,8 +16,8 @@ STEPS = Integrator(4, 2)
 
 
 def posed(shape, m, simulated, rows=60, threads=1):
-    rng, N = np.random.default_rng(0), shape.n_states
-    theta = 0.2 * rng.normal(size=(3, len(basis(shape))))
+    rng, N = np.random.default_rng(0), shape.n_values
+    theta = 0.2 * rng.normal(size=(3, n_fields(shape)))
     family = family_of(shape, Parameters(theta, 0.1 * rng.normal(size=N), rng.normal(size=(m, N)), np.ones(m)), 1.0)
     family = replace(family, free=rng.random(family.free.size) < 0.85)
     xi, y = 0.4 * rng.normal(size=(rows, 3)), rng.normal(size=(rows, m))
@@ -32,7 +32,10 @@ def posed(shape, m, simulated, rows=60, threads=1):
 
 
 @pytest.mark.parametrize("simulated", [False, True])
-@pytest.mark.parametrize(("shape", "m"), [(Shape("full", 2), 1), (Shape("lossless", 2), 3), (Shape("tanh", 2, 2), 2)])
+@pytest.mark.parametrize(
+    ("shape", "m"),
+    [(Shape("full", 2), 1), (Shape("lossless", 2), 3), (Shape("tanh", 2, 2), 2), (Shape("neurons", 4, 1), 1)],
+)
 def test_every_use_of_the_jacobian_matches_finite_differences(simulated, shape, m):
     problem, rng = posed(shape, m, simulated), np.random.default_rng(1)
     at = problem.start() + 0.01

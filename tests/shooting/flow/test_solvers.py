@@ -16,6 +16,7 @@ CURVED = np.sin(2 * X[:, 0]) + X[:, 0] * X[:, 1] + NOISE[:, 0]
     [
         (np.exp(X @ [1, 0.5]) + NOISE[:, 0], {"n_states": 1}, None),
         (CURVED, {"n_states": 2, "structure": "lossless"}, RNG.uniform(0.2, 3, 60)),
+        (CURVED, {"n_states": 3, "structure": "neurons"}, np.full(60, 30.0)),
         (np.column_stack([np.tanh(X[:, 0]), X[:, 0] * np.exp(X[:, 1])]) + NOISE, {"n_states": 2}, None),
     ],
 )
