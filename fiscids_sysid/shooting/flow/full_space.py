@@ -2,6 +2,9 @@
 
 minimise    Σ_i w_i·ρ(h(s_iM) − y_i) + ridge·Σ penalty·parameter²
 subject to  s_i,j+1 = Φ(s_ij, ξ_i, θ),  s_i0 = z0
+
+Each sample is one small function of its own unknowns, which are linear in the program's. So the derivatives are those
+of that function, mapped over the samples and multiplied by one constant matrix.
 """
 
 import time
@@ -10,11 +13,13 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
 from fiscids_sysid.shooting.damped import CONVERGED, INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT
+from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.interval import interval
 from fiscids_sysid.shooting.flow.open_defects import straight_nodes
 from fiscids_sysid.shooting.flow.problems import Regression
@@ -59,65 +64,105 @@ def full_space(problem: Regression, settings: Settings, limits: Limits | None = 
     (n, Q), (m, N) = start.theta.shape, start.readout.shape
     xi = problem.xi if limits.points is None else np.vstack([problem.xi, limits.points])
 
-    unknowns = ca.MX.sym("parameters", family.size)
-    vector = ca.MX(ca.DM(start.vector()))
-    vector[np.flatnonzero(family.free).tolist()] = unknowns
-    theta, z0, readout, offset = ca.vertsplit(vector, np.cumsum([0, n * Q, N, m * N, m]).tolist())
-    theta, readout = ca.reshape(theta, Q, n), ca.reshape(readout, N, m).T
-
     M, phi = _intervals(problem, settings.integrator)
-    nodes = ca.MX.sym("nodes", N, len(xi) * M)
-    before = ca.horzcat(ca.repmat(z0, 1, len(xi)), nodes[:, : len(xi) * (M - 1)])
-    defects = ca.vec(phi.map(len(xi) * M)(before, ca.repmat(theta @ xi.T, 1, M)) - nodes)
-    outputs = readout @ nodes[:, len(xi) * (M - 1) :] + ca.repmat(offset, 1, len(xi))
-
-    squares = (outputs[:, :rows] - problem.y.T) ** 2
-    if np.isfinite(objective.width):
-        squares = 2 * squares / (1 + ca.sqrt(1 + squares / objective.width**2))
+    sample, count = _sample(problem, objective.width, phi, M), len(xi)
+    x = ca.MX.sym("x", family.size + count * M * N)
+    spread, fixed = _spread(family, xi, M * N)
+    data = np.pad(np.hstack([problem.y, problem.weights]), [(0, count - rows), (0, 0)]).T
+    local = ca.reshape(spread @ x + fixed, -1, count)
+    defects, outputs, losses = sample.map(count)(local, data)
     ridges = objective.ridge * family.penalty + objective.shrinkage * family.linear
-    cost = ca.dot(problem.weights.T, squares) + ca.dot(ridges[family.free], unknowns**2)
+    ridges = ca.diagcat(ca.diag(ridges[family.free]), ca.DM(count * M * N, count * M * N))
+    first_held = count if limits.outputs is None else 0 if limits.points is None else rows
 
-    constraints, bounds = [defects], [np.zeros((2, defects.numel()))]
+    # The samples' constraints come first. Those that follow are linear.
+    constraints = [ca.vec(defects), ca.vec(outputs[:, first_held:])]
+    bounds = [np.zeros((2, defects.numel()))]
     if limits.outputs is not None:
-        held = outputs if limits.points is None else outputs[:, rows:]
-        constraints.append(ca.vec(held))
-        bounds.append(np.tile(limits.outputs, held.shape[1]))
+        bounds.append(np.tile(limits.outputs, count - first_held))
+    linear = ca.DM(0, x.numel())
     if limits.coefficients is not None:
         fields, wanted = family.basis.reshape(Q, -1), limits.coefficients.reshape(2, -1)
         movable = (family.free[: n * Q].reshape(n, Q) @ np.abs(fields)).ravel() > 0
-        fixed = (start.theta @ fields).ravel()[~movable]
-        if (fixed < wanted[0, ~movable]).any() or (fixed > wanted[1, ~movable]).any():
+        held = (start.theta @ fields).ravel()[~movable]
+        if (held < wanted[0, ~movable]).any() or (held > wanted[1, ~movable]).any():
             raise InputError("the coefficient bounds exclude a value that the structure fixes. Widen them there.")
         bounded = np.flatnonzero(movable & np.isfinite(wanted).any(axis=0))
-        constraints.append(ca.vec(ca.sparsify(ca.DM(fields.T)) @ theta)[bounded.tolist(), :])
+        by_theta, free = sparse.kron(sparse.eye(n), fields.T, "csr")[bounded], family.free[: n * Q]
+        linear = ca.horzcat(_matrix(by_theta[:, free]), ca.DM(len(bounded), x.numel() - int(free.sum())))
+        constraints.append(linear @ x + by_theta @ (start.theta.ravel() * ~free))
         bounds.append(wanted[:, bounded])
 
+    g, none = ca.vcat(constraints), ca.MX.sym("p", 0)
+    weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", g.numel())
+    of_defects, of_outputs, _ = ca.vertsplit(multipliers, [0, defects.numel(), g.numel() - linear.size1(), g.numel()])
+    prices = ca.reshape(of_defects, -1, count), ca.horzcat(ca.MX(m, first_held), ca.reshape(of_outputs, m, -1))
+    slopes, curvature = _derivatives(sample)
+    by_defects, by_outputs = (_diagonal(each, count) for each in slopes.map(count)(local))
+    jacobian = ca.vertcat(by_defects @ spread, by_outputs[m * first_held :, :] @ spread, linear)
+    hessian = spread.T @ (_diagonal(curvature.map(count)(local, data, weight, *prices), count) @ spread)
+    options = {
+        "jac_g": ca.Function("jac_g", [x, none], [g, jacobian]),
+        "hess_lag": ca.Function("hess_lag", [x, none, weight, multipliers], [ca.triu(hessian) + 2 * weight * ridges]),
+    }
     low, high = np.hstack(bounds)
     guess = np.concatenate([family.unknowns(), _first_nodes(problem, phi, xi, M).ravel()])
-    nlp = {"x": ca.vertcat(unknowns, ca.vec(nodes)), "f": cost, "g": ca.vcat(constraints)}
-    arguments = {"x0": guess, "lbg": low, "ubg": high}
-    return FullSpace(nlp, arguments, _derivatives(nlp, unknowns, nodes), defects.numel())
+    nlp = {"x": x, "f": ca.sum2(losses) + ca.bilin(ridges, x, x), "g": g}
+    return FullSpace(nlp, {"x0": guess, "lbg": low, "ubg": high}, options, defects.numel())
 
 
-def _derivatives(nlp: dict[str, ca.MX], parameters: ca.MX, nodes: ca.MX) -> dict[str, ca.Function]:
-    """Return the constraints' Jacobian and the Lagrangian's Hessian, differentiated by parameters and by nodes apart.
+def _sample(problem: Regression, width: float, phi: ca.Function, count: int) -> ca.Function:
+    """Return (a sample's own unknowns, its targets and weights) → its defects, outputs and loss.
 
-    Taken whole they have dense columns, which CasADi's graph colouring takes minutes over on a few thousand samples.
+    Those unknowns are θᵀξ, the free entries of z0, readout and offset, and the nodes.
     """
-    x, g, none = nlp["x"], nlp["g"], ca.MX.sym("p", 0)
-    weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", g.numel())
-    forward = {"allow_reverse": False}
-    jacobian = ca.horzcat(ca.jacobian(g, parameters, forward), ca.jacobian(g, nodes, forward))
-    gradient = ca.gradient(weight * nlp["f"] + ca.dot(multipliers, g), x)
-    top, corner = (
-        ca.jacobian(gradient, parameters, forward).T,
-        ca.jacobian(gradient[parameters.numel() :], nodes, forward),
+    start = problem.family.start
+    (m, N), free = start.readout.shape, np.flatnonzero(problem.family.free[start.theta.size :]).tolist()
+    a, extra, nodes = ca.SX.sym("a", start.theta.shape[1]), ca.SX.sym("extra", len(free)), ca.SX.sym("s", N, count)
+    y, weights, rest = ca.SX.sym("y", m), ca.SX.sym("w", m), ca.SX(start.vector()[start.theta.size :])
+    rest[free] = extra
+    defects = phi.map(count)(ca.horzcat(rest[:N], nodes[:, :-1]), a) - nodes
+    outputs = ca.reshape(rest[N:-m], N, m).T @ nodes[:, -1] + rest[-m:]
+    squares = (outputs - y) ** 2
+    if np.isfinite(width):
+        squares = 2 * squares / (1 + ca.sqrt(1 + squares / width**2))
+    given = [ca.vertcat(a, extra, ca.vec(nodes)), ca.vertcat(y, weights)]
+    return ca.Function("sample", given, [ca.vec(defects), outputs, ca.dot(weights, squares)], {"cse": True})
+
+
+def _derivatives(sample: ca.Function) -> tuple[ca.Function, ca.Function]:
+    """Return the Jacobians of a sample's defects and outputs, and the Hessian of its part of the Lagrangian."""
+    own, data = sample.sx_in()
+    results = sample(own, data)
+    prices = [ca.SX.sym("price", each.numel()) for each in results]
+    hessian = ca.hessian(sum(map(ca.dot, prices, results)), own)[0]
+    return (
+        ca.Function("slopes", [own], [ca.jacobian(each, own) for each in results[:2]], {"cse": True}),
+        ca.Function("curvature", [own, data, prices[2], *prices[:2]], [hessian], {"cse": True}),
     )
-    hessian = ca.triu(ca.vertcat(top, ca.horzcat(ca.MX(nodes.numel(), parameters.numel()), corner)))
-    return {
-        "jac_g": ca.Function("jac_g", [x, none], [g, jacobian]),
-        "hess_lag": ca.Function("hess_lag", [x, none, weight, multipliers], [hessian]),
-    }
+
+
+def _spread(family: Family, xi: Array, n_nodes: int) -> tuple[ca.DM, Array]:
+    """Return the affine map from the program's unknowns to every sample's own, end to end."""
+    theta, count = family.start.theta, len(xi)
+    Q, free = theta.shape[1], family.free[: theta.size]
+    n_extra = family.size - int(free.sum())
+    places = sparse.eye(Q + n_extra + n_nodes, format="csc")
+    by_theta = sparse.kron(xi, places[:, :Q], "csc")
+    by_extra = sparse.kron(np.ones((count, 1)), places[:, Q : Q + n_extra], "csc")
+    by_nodes = sparse.kron(sparse.eye(count), places[:, Q + n_extra :], "csc")
+    return _matrix(sparse.hstack([by_theta[:, free], by_extra, by_nodes])), by_theta @ (theta.ravel() * ~free)
+
+
+def _matrix(matrix: Any) -> ca.DM:
+    by_column = sparse.csc_matrix(matrix)
+    by_column.eliminate_zeros()
+    return ca.DM(by_column.sorted_indices())
+
+
+def _diagonal(blocks: ca.MX, count: int) -> ca.MX:
+    """Return the block-diagonal matrix of `count` blocks that stand side by side. Their nonzeros keep their order."""
+    return ca.sparsity_cast(blocks, ca.diagcat(*[blocks[:, : blocks.size2() // count].sparsity()] * count))
 
 
 def _intervals(problem: Regression, integrator: Integrator) -> tuple[int, ca.Function]:
@@ -134,7 +179,7 @@ def _intervals(problem: Regression, integrator: Integrator) -> tuple[int, ca.Fun
 
 
 def _first_nodes(problem: Regression, phi: ca.Function, xi: Array, count: int) -> Array:
-    """Return nodes (intervals, rows, N) on the start's own flows, or on a straight line where those escape."""
+    """Return nodes (rows, intervals, N) on the start's own flows, or on a straight line where those escape."""
     start = problem.family.start
     y = np.vstack([problem.y, np.tile(problem.y.mean(axis=0), (len(xi) - len(problem.y), 1))])
     line = straight_nodes(start, y, count)
@@ -142,7 +187,7 @@ def _first_nodes(problem: Regression, phi: ca.Function, xi: Array, count: int) -
     for _ in range(count):
         flow.append(every(flow[-1], start.theta.T @ xi.T).full())
     tame = (np.abs(flow) < 100 * (1 + np.abs(line).max())).all(axis=(0, 1))
-    return np.where(tame, flow, line)[1:].transpose(0, 2, 1)
+    return np.where(tame, flow, line)[1:].transpose(2, 0, 1)
 
 
 def solve_ipopt(problem: Regression, settings: Settings, limits: Limits | None = None) -> Solution:

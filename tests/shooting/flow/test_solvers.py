@@ -79,3 +79,16 @@ def test_the_program_can_be_solved_by_hand_and_its_derivatives_are_casadis():
     assert_allclose(program.model(answer["x"])(X), np.exp(X[:, 0]), atol=1e-5)
     at = answer["x"] + 0.1, [], 0.7, np.cos(np.arange(answer["g"].numel()))
     assert_allclose(program.options["hess_lag"](*at).full(), solver.get_function("nlp_hess_l")(*at).full(), atol=1e-9)
+
+
+@pytest.mark.parametrize("points", [None, X[:3] / 2])
+def test_the_derivatives_assembled_by_sample_hold_with_every_kind_of_constraint(points):
+    bounds = Constraints(coefficients=(-5, 5), outputs=(-1, 1), points=points)
+    estimator = QRegressor(4, structure="tanh", loss="huber", ridge=0.1, solver="ipopt", constraints=bounds)
+    program = estimator.program(X[:9], NOISE[:9], np.arange(1.0, 10))
+    x, f, g = (program.nlp[key] for key in "xfg")
+    at, prices = program.arguments["x0"] + 0.1 * np.sin(np.arange(x.numel())), np.cos(np.arange(g.numel()))
+    whole = ca.Function("whole", [x], [ca.jacobian(g, x), ca.triu(ca.hessian(0.7 * f + ca.dot(prices, g), x)[0])])
+    ours = program.options["jac_g"](at, [])[1], program.options["hess_lag"](at, [], 0.7, prices)
+    for own, expected in zip(ours, whole(at), strict=True):
+        assert_allclose(own.full(), expected.full(), atol=1e-10)
