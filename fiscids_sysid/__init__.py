@@ -6,7 +6,7 @@ Names are imported on first use, so that `fiscids --help` does not load the nume
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fiscids_sysid.errors import EscapeError, GuardWarning, InputError
+from fiscids_sysid.errors import DataWarning, EscapeError, GuardWarning, InputError
 
 if TYPE_CHECKING:
     from fiscids_sysid import containment, control, exact
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "QNARX",
     "Constraints",
+    "DataWarning",
     "EscapeError",
     "GuardWarning",
     "InputError",

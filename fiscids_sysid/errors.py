@@ -15,3 +15,7 @@ class EscapeError(ArithmeticError):
 
 class GuardWarning(UserWarning):
     """A model was evaluated so far outside its fitted range that its guard acted."""
+
+
+class DataWarning(UserWarning):
+    """The data cannot support what the model seems to say. The message says why, and what to do or measure next."""
