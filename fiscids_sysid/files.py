@@ -33,3 +33,11 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             f"cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
             "Choose a file in a folder that exists, is writable and has space."
         ) from error
+
+
+def joined_names(name: str) -> list[str]:
+    """Return the files that "a.csv+b.csv" means. A name that a file has is that file, with or without a plus."""
+    parts = name.split("+")
+    # These functions never raise, where a Path's would on a name that is too long.
+    exists = [os.path.exists(os.path.expanduser(each)) for each in (name, *parts)]  # noqa: PTH110, PTH111
+    return parts if not exists[0] and all(parts) and any(exists[1:]) else [name]

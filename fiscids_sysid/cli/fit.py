@@ -18,7 +18,10 @@ def _option(section: str | None, flag: str, metavar: str, description: str) -> A
 @options.with_reading_options
 def command(
     context: typer.Context,
-    data: Annotated[list[str], typer.Argument(metavar="DATA...", help="A file an experiment; - is standard input.")],
+    data: Annotated[
+        list[str],
+        typer.Argument(metavar="DATA...", help="A file an experiment; - is standard input; a+b joins two by time."),
+    ],
     inputs: Annotated[list[str] | None, _option(None, "--input", "COLUMNS", "The inputs, as u or a,b or 1,2.")] = None,
     outputs: Annotated[list[str] | None, _option(None, "--output", "COLUMNS", "The outputs, likewise.")] = None,
     rows: options.Rows = None,

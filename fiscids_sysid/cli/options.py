@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.files import joined_names
 
 _READING = "Reading the data (found from the file unless given)"
 # One entry for each field of `data.ReadOptions`, which cannot be imported here without pandas.
@@ -25,7 +26,7 @@ _READING_OPTIONS: dict[str, tuple[Any, str, str]] = {
     "missing": (list[str], "TEXT", "A further marker of a missing cell, such as -9999. Repeatable."),
     "date_format": (str, "ORDER", "dmy, mdy, ymd, or a pattern such as '%d.%m.%Y %H:%M'."),
     "sheet": (str, "NAME", "The worksheet, by name or by number from 1."),
-    "variable": (str, "NAME", "The one matrix or struct to read from a .mat or .npz file."),
+    "variable": (str, "NAME", "The one matrix, struct or group to read from a .mat, .npz or TDMS file."),
     "time_axis": (str, "AXIS", "Whether a stored matrix's samples are its 'rows' or its 'columns'."),
     "time": (str, "COLUMN", "The time column; 'none' takes the rows as evenly spaced."),
     "time_unit": (str, "UNIT", "The unit of a time column of numbers: ns, us, ms, s, min, h or d."),
@@ -35,7 +36,7 @@ _READING_OPTIONS: dict[str, tuple[Any, str, str]] = {
 _MOST_LAGS = 100_000
 
 ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, from `fiscids fit --save`.")]
-DataFile = Annotated[str, typer.Argument(metavar="DATA", help="A data file, or - for standard input.")]
+DataFile = Annotated[str, typer.Argument(metavar="DATA", help="A data file, - for standard input, or a+b to join two.")]
 Rows = Annotated[str | None, typer.Option(metavar="A:B", help="Use data rows A to B - 1, counted from 0.")]
 OtherInputs = Annotated[
     list[str] | None, typer.Option("--input", metavar="COLUMNS", help="The inputs, if not named as in the model.")
@@ -132,7 +133,8 @@ def _same_file(first: Path, second: Path) -> bool:
 
 def check_destinations(destinations: Mapping[str, str | None], sources: Iterable[str]) -> None:
     """Refuse, before any long work, a file that cannot be written or that would replace another of the command's."""
-    taken = [(Path(source), "which this command reads") for source in sources if source != "-"]
+    files = [file for source in sources for file in joined_names(source)]
+    taken = [(Path(source), "which this command reads") for source in files if source != "-"]
     for flag, name in destinations.items():
         if name is None:
             continue

@@ -30,6 +30,11 @@ def split_unit(name: str) -> tuple[str, str]:
     return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
 
 
+def unit_in(name: str) -> str:
+    """Return the unit in a name's brackets. Those of "xyz[0]" and "A(1,2)" hold an index."""
+    return "" if re.search(r"\S[(\[][\d, ]+[)\]]$", _REPEAT_SUFFIX.sub("", name)) else split_unit(name)[1]
+
+
 def matches(wanted: str, names: Sequence[str]) -> list[str]:
     """Return the names that `wanted` means, under the strictest comparison that finds any."""
     key = plain(wanted)
@@ -67,6 +72,8 @@ def choose_column(table: Table, wanted: str | int) -> str:
     names = list(table.frame.columns)
     text = str(wanted).strip()
     found = matches(text, names) if isinstance(wanted, str) else []
+    if not found and len(known_as := _matrix_columns(table, text)) == 1:
+        return known_as[0]
     if len(found) > 1:
         options = " or ".join(f"{shown(name)} (number {names.index(name) + 1})" for name in found[:5])
         raise InputError(f"column {shown(text)} of {table.source} could be {options}. Give its full name or number.")

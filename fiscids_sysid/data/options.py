@@ -35,7 +35,7 @@ class ReadOptions:
     missing: tuple[str, ...] = _option("A further word or number that marks a missing cell, such as -9999.", ())
     date_format: str | None = _option("The order in dates: dmy, mdy or ymd; or a pattern such as '%d.%m.%Y %H:%M'.")
     sheet: str | None = _option("The worksheet, by name or by number from 1.")
-    variable: str | None = _option("The one matrix or struct to read from a .mat or .npz file.")
+    variable: str | None = _option("The one matrix, struct or group to read from a .mat, .npz or TDMS file.")
     time_axis: str | None = _option("Whether the samples of a table or matrix are its 'rows' or its 'columns'.")
     time: str | None = _option("The time column, by name or number; 'none' takes the rows as evenly spaced.")
     time_unit: str | None = _option("The unit of a time column of numbers: ns, us, ms, s, min, h or d.")

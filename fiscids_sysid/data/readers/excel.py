@@ -1,6 +1,7 @@
 """Reading Excel workbooks."""
 
 import datetime
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,6 +11,7 @@ from typing import IO, Any
 from fiscids_sysid.data.choosing import matches
 from fiscids_sysid.data.options import ReadOptions
 from fiscids_sysid.data.readers.cells import Kind, kind_of, trim
+from fiscids_sysid.data.readers.extras import required
 from fiscids_sysid.data.readers.grid import Grid
 from fiscids_sysid.data.readers.layout import HEAD, Row, filled, find_layout
 from fiscids_sysid.data.table import Table, listed, shown
@@ -32,6 +34,47 @@ def read_workbook(stream: IO[bytes], source: str, options: ReadOptions) -> Table
             if len(book.worksheets) > 1:
                 source = f"{source} (sheet {shown(sheet.title)})"
             return _read_sheet(sheet, source, options)
+
+
+def read_xls(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
+    """Read a workbook of Excel 97 to 2003 in the same way."""
+    xlrd = required("xlrd", source, "an old Excel file (.xls)")
+    content = stream.read()
+    locked = InputError(f"{source} is a workbook with a password. Save it without one, or as CSV.")
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise locked
+    try:
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+    except xlrd.XLRDError as error:
+        raise locked if "encrypted" in str(error) else error from None
+    sheet = _choose_sheet([_OldSheet(each, xlrd) for each in book.sheets()], source, options.sheet)
+    return _read_sheet(sheet, f"{source} (sheet {shown(sheet.title)})" if book.nsheets > 1 else source, options)
+
+
+class _OldSheet:
+    """A sheet of xlrd's, with what this module uses of one of openpyxl's."""
+
+    def __init__(self, sheet: Any, xlrd: Any) -> None:
+        self._sheet, self._xlrd = sheet, xlrd
+        self.title, self.sheet_state = sheet.name, "hidden" if sheet.visibility else "visible"
+
+    def reset_dimensions(self) -> None:
+        """xlrd counts the rows itself."""
+
+    def iter_rows(self, values_only: bool) -> Iterator[list[object]]:
+        return ([self._value(cell) for cell in row] for row in self._sheet.get_rows())
+
+    def _value(self, cell: Any) -> object:
+        xlrd = self._xlrd
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            date = xlrd.xldate_as_datetime(cell.value, self._sheet.book.datemode)
+            # Below a year's worth of days, it is a time of day or a duration.
+            return datetime.timedelta(milliseconds=round(cell.value * 86_400_000)) if cell.value < 366 else date
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return "#N/A"
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() and abs(cell.value) < 1e15:
+            return int(cell.value)
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
 
 def _choose_sheet(sheets: list[Any], source: str, wanted: str | None) -> Any:

@@ -1,23 +1,37 @@
 """Reading MATLAB's .mat files: versions 4 to 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
 
 import math
+import re
 import struct
 import warnings
 import zlib
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
 from fiscids_sysid.data.options import MAX_COLUMNS, ReadOptions, check_bytes
 from fiscids_sysid.data.readers.numpy_files import check_count, check_wanted, is_wanted, table_from_arrays
-from fiscids_sysid.data.table import Table
+from fiscids_sysid.data.table import Table, distinct_names
 from fiscids_sysid.errors import InputError
 
 _COMPRESSED = 15
 _DEEPEST = 16
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _OBJECT = "a MATLAB object"
+# As dSPACE's recorder, Simulink's "structure with time" and others store a channel.
+_SAMPLE_FIELDS, _NAME_FIELDS = ("data", "values", "value", "samples", "signal"), ("name", "label", "title")
+_LONGEST_TEXT = 200
+# Version 7.3 stores each entry of a struct array on its own, which is slow to read.
+_MOST_ENTRIES = 500_000
+
+
+class _Text(str):
+    """A variable's own text, as against a word for what cannot be read."""
+
+    __slots__ = ()
 
 
 def read_mat(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
@@ -42,8 +56,44 @@ def read_mat(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
         variables = loadmat(stream, variable_names=wanted if shapes and options.variable else None)
     leaves = [leaf for name, value in variables.items() if not name.startswith("__") for leaf in _leaves(name, value)]
     arrays = {name: value for name, value in leaves if isinstance(value, np.ndarray)}
-    unread = [f"{name} ({value})" for name, value in leaves if isinstance(value, str)]
-    return table_from_arrays(arrays, unread, source, options)
+    return _table(arrays, {name: value for name, value in leaves if isinstance(value, str)}, source, options)
+
+
+def _table(arrays: dict[str, np.ndarray], words: dict[str, str], source: str, options: ReadOptions) -> Table:
+    """Return the arrays as a table, in which a recorder's channels have the names and units that their structs give."""
+    unread = [f"{name} ({word})" for name, word in words.items() if not isinstance(word, _Text)]
+    texts = {name.lower(): word.strip() for name, word in words.items() if isinstance(word, _Text)}
+    table = table_from_arrays(arrays, unread, source, options)
+    labels, units = {}, {}
+    for name in table.frame:
+        parent, _, field = name.lower().rpartition(".")
+        if field in _SAMPLE_FIELDS:
+            label, units[name] = (
+                next(filter(None, (texts.get(f"{parent}.{each}") for each in fields)), "")
+                for fields in (_NAME_FIELDS, ("unit", "units"))
+            )
+            if label or (units[name] == "s" and re.search(r"(?:^|\.)x(?:\(\d+\))?$", parent)):
+                labels[name] = " ".join(label.split()) or "time"
+    counts = Counter([*labels.values(), *table.frame])
+    # Names that several channels share keep their structs', and so do the times that go with those.
+    labels = {
+        name: label if counts[label] == 1 else f"{_holder(name, labels)}.{label}" for name, label in labels.items()
+    }
+    new = dict(zip(table.frame, distinct_names(labels.get(name, name) for name in table.frame), strict=True))
+    return replace(
+        table,
+        frame=table.frame.rename(columns=new),
+        units={new[name]: unit for name, unit in units.items() if unit},
+        lengths={new[name]: length for name, length in table.lengths.items()},
+        matrices={**table.matrices, **{name: [new[name]] for name in labels}},
+    )
+
+
+def _holder(name: str, labels: dict[str, str]) -> str:
+    """Return the variable that holds a channel, or the channel's own struct if that has others of its name."""
+    top = name.partition(".")[0]
+    alike = sum(other.startswith(f"{top}.") and label == labels[name] for other, label in labels.items())
+    return top if alike == 1 else name.rpartition(".")[0]
 
 
 def _unpacked_sizes(stream: IO[bytes]) -> list[int]:
@@ -77,6 +127,8 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:
         yield from _entries(f"{name}%s", "{{{}}}", value)
     elif value.dtype.kind not in "US":
         yield name, value
+    elif value.size == 1:
+        yield name, _Text(str(value.item())[:_LONGEST_TEXT])
 
 
 def _entries(pattern: str, index: str, entries: np.ndarray) -> Iterator[tuple[str, np.ndarray | str]]:
@@ -112,8 +164,7 @@ def read_hdf5(stream: IO[bytes], source: str, options: ReadOptions) -> Table:
             array = array["real"] + 1j * array["imag"]
         # MATLAB stores by columns, so HDF5 shows its arrays transposed.
         arrays[name] = array.T if is_matlab else array
-    unread = [f"{name} ({node})" for name, node in found.items() if isinstance(node, str)]
-    return table_from_arrays(arrays, unread, source, options)
+    return _table(arrays, {name: node for name, node in found.items() if isinstance(node, str)}, source, options)
 
 
 def _gather(node: Any, name: str, file: Any, found: dict[str, Any], depth: int, source: str) -> None:
@@ -127,7 +178,11 @@ def _gather(node: Any, name: str, file: Any, found: dict[str, Any], depth: int, 
         )
     kind = node.attrs.get("MATLAB_class", b"")
     kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
-    if kind == "char" or node.attrs.get("MATLAB_empty"):
+    if node.attrs.get("MATLAB_empty"):
+        return
+    if kind == "char":
+        if _is_stored_here(node) and node.dtype.kind == "u" and node.size == max(node.shape) <= _LONGEST_TEXT:
+            found[name] = _Text(node[()].astype("<u2").tobytes().decode("utf-16-le", "replace"))
         return
     if "MATLAB_sparse" in node.attrs or not (kind in ("", "struct", "cell") or kind.startswith(_NUMERIC_CLASSES)):
         found[name] = "sparse" if "MATLAB_sparse" in node.attrs else f"a MATLAB {kind}"
@@ -142,6 +197,8 @@ def _gather(node: Any, name: str, file: Any, found: dict[str, Any], depth: int, 
         found[name] = "stored in another file"
     elif h5py.check_ref_dtype(node.dtype) is None:
         found[name] = node
+    elif (numbers := _single_numbers(node, file)) is not None:
+        found[name] = numbers
     elif node.size > MAX_COLUMNS:
         found[name] = f"{node.size:,} entries"
     else:
@@ -149,3 +206,22 @@ def _gather(node: Any, name: str, file: Any, found: dict[str, Any], depth: int, 
         for number, reference in enumerate(node[()].ravel(), 1):
             entry = f"{name}{{{number}}}" if kind == "cell" else f"{parent}({number}).{field}"
             _gather(file[reference], entry if node.size > 1 else name, file, found, depth + 1, source)
+
+
+def _is_stored_here(node: Any) -> bool:
+    return bool(getattr(node, "shape", None)) and not (node.external or node.is_virtual)
+
+
+def _single_numbers(node: Any, file: Any) -> np.ndarray | None:
+    """Return the entries of a cell array, or of one field of a struct array, as one array if each is one number."""
+    if not 1 < node.size <= _MOST_ENTRIES:
+        return None
+    numbers = np.empty(node.size)
+    for k, reference in enumerate(node[()].ravel()):
+        entry = file[reference]
+        if not (_is_stored_here(entry) and entry.size == 1 and entry.dtype.kind in "fiub"):
+            return None
+        if entry.dtype == np.uint16 and entry.attrs.get("MATLAB_class") == b"char":
+            return None
+        numbers[k] = entry[()].item()
+    return numbers.reshape(node.shape)

@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -18,30 +18,33 @@ import pandas as pd
 
 from fiscids_sysid.data.choosing import text_message
 from fiscids_sysid.data.options import ReadOptions, check_bytes
-from fiscids_sysid.data.readers.excel import read_workbook
+from fiscids_sysid.data.readers.excel import read_workbook, read_xls
+from fiscids_sysid.data.readers.frames import from_frame, read_parquet
+from fiscids_sysid.data.readers.labview import read_lvm, read_tdms
 from fiscids_sysid.data.readers.matlab import read_hdf5, read_mat
 from fiscids_sysid.data.readers.numpy_files import read_npy, read_npz
 from fiscids_sysid.data.readers.text import read_text
+from fiscids_sysid.data.records.joining import joined
 from fiscids_sysid.data.table import Table, counted, distinct_names, listed, shown
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.files import joined_names
 
-Source = str | os.PathLike[str]
+File = str | os.PathLike[str]
+#: A file; or several whose signals are joined by time, as a list or as "a.csv+b.csv".
+Source = File | Sequence[File]
 
 _log = logging.getLogger(__name__)
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _REFUSED = {
-    (b"\xd0\xcf\x11\xe0",): "an old Excel file (.xls) or one with a password. Save it as xlsx or CSV, without one",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, and loading one can run code. Save it as CSV",
-    (b"PAR1\x15",): "a Parquet file. Save it as CSV, or read it with pandas and pass the DataFrame",
-    (b"TDSm",): "a TDMS file. Export it as CSV",
     (b"%PDF",): "a PDF document. Export the table as CSV",
 }
 
 
 def read_table(source: Source, options: ReadOptions | None = None) -> pd.DataFrame:
-    """Return the columns of a text table, workbook, .mat, .npy or .npz file, or of standard input for "-".
+    """Return the columns of a data file, of standard input for "-", or of a list of files joined by time.
 
     Numbers are floats, and missing cells NaN. Text stays text, even in a column of numbers. Columns without a name
     are called "1", "2" and so on. What was assumed, skipped or missing is logged, and kept in `attrs["notes"]`.
@@ -60,7 +63,12 @@ def read_table(source: Source, options: ReadOptions | None = None) -> pd.DataFra
 def load_table(source: Source | pd.DataFrame, options: ReadOptions | None = None) -> Table:
     """Return a file's columns with their lines, units and notes, so that several records can be cut from them."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
+        return from_frame(source)
+    files = source if isinstance(source, list | tuple) else joined_names(source) if isinstance(source, str) else ()
+    if len(files) > 1 and all(isinstance(file, str | os.PathLike) for file in files):
+        with python_spelling():
+            return joined([load_table(file, options) for file in files], options or ReadOptions())
+    source = files[0] if len(files) == 1 else source
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"a data file is given by its path, or '-' for standard input, not by a {type(source).__name__}."
@@ -84,7 +92,7 @@ def python_spelling() -> Iterator[None]:
         raise
 
 
-def _open(source: Source, name: str) -> IO[bytes]:
+def _open(source: File, name: str) -> IO[bytes]:
     """Return a stream that can be rewound."""
     if str(source) == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -130,6 +138,16 @@ def _read(stream: IO[bytes], name: str, options: ReadOptions) -> Table:
         read, kind = read_npy, "NumPy file"
     elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         read, kind = _read_archive, "workbook or .npz file"
+    elif head.startswith(b"\xd0\xcf\x11\xe0"):
+        read, kind = read_xls, "old Excel file (.xls)"
+    elif head.startswith(b"PAR1\x15"):
+        read, kind = read_parquet, "Parquet file"
+    elif head.startswith(b"TDSm"):
+        read, kind = read_tdms, "TDMS file"
+    elif head.removeprefix(b"\xef\xbb\xbf").startswith(b"LabVIEW Measurement") and not (
+        options.header_line is not None or options.data_line
+    ):
+        return read_lvm(stream, name, options)
     elif _HDF5 in (head[:8], head[512:520]):
         read, kind = read_hdf5, "MATLAB 7.3 or HDF5 file"
     elif is_mat or (head[124:128] in (b"\0\x01IM", b"\x01\0MI")):
@@ -179,24 +197,6 @@ def _upright(table: Table, options: ReadOptions) -> Table:
     names = distinct_names(frame.iloc[:, 0] if named else [""] * len(frame))
     turned = pd.DataFrame(frame.iloc[:, int(named) :].to_numpy().T, columns=names).infer_objects()
     return Table(turned, table.source, notes=table.notes)
-
-
-def _from_frame(frame: pd.DataFrame) -> Table:
-    """Wrap a DataFrame. An index of times becomes its last column, so that the others keep their numbers."""
-    if frame.empty:
-        raise InputError("the table has no rows or no columns.")
-    numbered = list(frame.columns) == list(range(frame.shape[1]))
-    names = [""] * frame.shape[1] if numbered else list(frame.columns)
-    columns = [cells.reset_index(drop=True) for _, cells in frame.items()]
-    if (frame.index.dtype.kind in "mM" or frame.index.name is not None) and frame.index.name not in names:
-        names.append(frame.index.name or "index")
-        columns.append(pd.Series(frame.index))
-    return Table(
-        pd.DataFrame(dict(zip(distinct_names(names), columns, strict=True)), copy=False),
-        "the table",
-        units=frame.attrs.get("units", {}),
-        constants=frame.attrs.get("constants", {}),
-    )
 
 
 def _cell_notes(table: Table) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from fiscids_sysid.data.choosing import Columns, choose_columns, choose_rows, numbers_in, split_unit
+from fiscids_sysid.data.choosing import Columns, choose_columns, choose_rows, numbers_in, unit_in
 from fiscids_sysid.data.options import ReadOptions
 from fiscids_sysid.data.readers.column import blank_out
 from fiscids_sysid.data.readers.opening import Source, load_table, python_spelling
@@ -113,7 +113,7 @@ def read_record(
         sample_time=sampling.sample_time,
         time=None if clock is None else sampling.seconds,
         stamps=stamps,
-        units={name: unit for name in names if (unit := table.units.get(name) or split_unit(name)[1])},
+        units={name: unit for name in names if (unit := table.units.get(name) or unit_in(name))},
         notes=(*table.notes, *_numbering_notes(table, names), *row_notes, *cell_notes, *time_notes, *sampling.notes),
     )
 

@@ -88,6 +88,20 @@ def split_at_gaps(seconds: np.ndarray, values: np.ndarray, subject: str, place: 
     return Sampling(values, seconds, rows, sample_time, tuple(notes))
 
 
+def even_step(seconds: np.ndarray) -> float | None:
+    """Return the step of rising times that are even but for gaps, however many; or None if they are not."""
+    steps = np.diff(seconds)
+    for usual in (_lower_median(steps), float(np.quantile(steps, 0.1, method="lower"))):
+        is_gap = steps > GAP * usual
+        step = _sample_time(seconds, np.ones(len(steps)), is_gap)
+        level = np.abs(steps[~is_gap] / usual - 1).max() <= JITTER or _is_rounded(steps[~is_gap], step)
+        # Many gaps are lost samples only if they leave the others in their places.
+        in_place = np.abs(steps / step - np.round(steps / step)).max() <= JITTER and is_gap.mean() < 0.7
+        if level and (in_place or is_gap.sum() <= max(_MOST_GAPS * len(steps), 2)):
+            return step
+    return None
+
+
 def _lower_median(steps: np.ndarray) -> float:
     return float(np.quantile(steps, 0.5, method="lower"))
 
@@ -104,7 +118,7 @@ def _check_order(spans: np.ndarray, subject: str, place: Callable[[int], str]) -
     if (same := np.flatnonzero(spans == 0)).size:
         raise InputError(
             f"{subject} has a repeated time at {place(same[0])} ({counted(len(same), 'repeat')}). Pass --resample auto "
-            "to average such rows or, if the times are only rounded, --time none with --sample-time."
+            "to keep one row a time or, if the times are only rounded, --time none with --sample-time."
         )
 
 
@@ -144,8 +158,9 @@ def _shortest(step: float, tolerance: float) -> float:
 def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subject: str) -> Sampling:
     """Put the signals on even steps, by default of the usual length.
 
-    Rows are sorted, and those of one time averaged. Each signal is interpolated linearly; where the new step is
-    longer than the old it is averaged over the step, against aliasing. Long holes stay gaps.
+    Rows are sorted. Of those of one time the last is kept if they are a simulator's events, and else their mean. Each
+    signal is interpolated linearly; where the new step is longer than the old it is averaged over the step, against
+    aliasing. Long holes stay gaps.
     """
     order = np.flatnonzero(np.isfinite(seconds))
     distinct = np.unique(seconds[order])
@@ -172,26 +187,78 @@ def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subjec
             f"The usual step of {subject} is {typical:.6g} s: give --resample a longer one."
         )
     window = step if step > GAP * typical else 0.0
+    events = _has_events(seconds[order], values[order])
     parts, gap = [], np.array([[-1] + [np.nan] * (1 + values.shape[1])])
     for rows, size in zip(stretches, sizes, strict=True):
         times, grid = seconds[rows] - seconds[rows[0]], step * np.arange(size)
-        signals = [_interpolate(times, signal, grid, window, bridge) for signal in values[rows].T]
+        signals = [_interpolate(times, signal, grid, window, bridge, events) for signal in values[rows].T]
         nearest = rows[np.rint(np.interp(grid, times, np.arange(len(rows)))).astype(int)]
         parts += [np.column_stack([nearest, seconds[rows[0]] + grid, *signals]), gap]
     whole = np.concatenate(parts[:-1])
     how = "averaging over each step" if window else "linear interpolation"
     note = f"{counted(len(seconds), 'row')} resampled to {int(sum(sizes)):,} by {how}."
+    if events:
+        note += " Of the rows of one time the last is kept, as after a simulator's event."
     if len(stretches) > 1:
         note += f" The record is split at {counted(len(stretches) - 1, 'long gap')} or restart of the clock."
     return Sampling(whole[:, 2:], whole[:, 1], whole[:, 0].astype(int), step, (note,))
 
 
-def _interpolate(times: np.ndarray, signal: np.ndarray, grid: np.ndarray, window: float, bridge: float) -> np.ndarray:
+def at_times(seconds: np.ndarray, signal: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return a signal at other times, and whether it was held from row to row.
+
+    It is held if it moves in steps or is logged only now and then, as a command is. Otherwise it is interpolated as in
+    `resample`. Before its first time, and in a long hole, it is NaN.
+    """
+    rows = np.flatnonzero(np.isfinite(seconds) & np.isfinite(signal))
+    rows, placed, result = rows[np.argsort(seconds[rows], kind="stable")], np.isfinite(grid), np.full(len(grid), np.nan)
+    if not len(rows):
+        return result, False
+    times, levels, grid = seconds[rows] - seconds[rows[0]], signal[rows], grid[placed] - seconds[rows[0]]
+    spans, steps = np.diff(np.unique(times)), np.diff(np.unique(grid))
+    step = _lower_median(steps) if len(steps) else 0.0
+    own = _lower_median(spans) if len(spans) else np.inf
+    now_and_then = len(spans) < 2 or (own > GAP * step and np.mean(np.abs(spans / own - 1) > 0.5) > _MOST_GAPS)
+    bridge = BRIDGE * max(step, own) * (1 + 1e-6)
+    if now_and_then or (np.mean(np.diff(levels) == 0) > 0.6 and own * GAP > step):
+        last = np.searchsorted(times, grid + 1e-3 * min(step, own), side="right") - 1
+        stale = (grid - times[last] > own * GAP) & (np.append(np.diff(times), np.inf)[last] > bridge)
+        result[placed] = np.where((last < 0) | (stale & (not now_and_then)), np.nan, levels[last])
+        return result, True
+    window = step if step > GAP * own else 0.0
+    result[placed] = _interpolate(times, levels, grid, window, bridge, _has_events(times, levels[:, None]))
+    return result, False
+
+
+def _has_events(seconds: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether rows of one time are the two sides of a jump, and not different samples under a coarse clock.
+
+    Across an event the plant's state stays as it is, though it moves from one time to the next.
+    """
+    same, moves = np.diff(seconds) == 0, np.abs(np.diff(values, axis=0)) > 0
+    if not same.any() or same.all():
+        return False
+    return bool((~moves[same].any(axis=0) & (moves[~same].mean(axis=0) > 0.5)).any())
+
+
+def _interpolate(
+    times: np.ndarray, signal: np.ndarray, grid: np.ndarray, window: float, bridge: float, events: bool
+) -> np.ndarray:
     known = np.isfinite(signal)
     if not known.any():
         return np.full(len(grid), np.nan)
     knots, group = np.unique(times[known], return_inverse=True)
     levels = np.bincount(group, signal[known]) / np.bincount(group)
+    if events:
+        # A jump becomes a very steep slope just before its time, so that rounding cannot put a sample before it.
+        first, last = (np.searchsorted(group, np.arange(len(knots)), side) for side in ("left", "right"))
+        width = min(1e-7 * bridge, np.diff(knots).min(initial=bridge) / 4)
+        before, after = signal[known][first], signal[known][last - 1]
+        kept = np.column_stack([before != after, before != after, np.ones(len(knots), bool)])
+        knots, levels = (
+            (knots[:, None] - width * np.array([2, 1, 0]))[kept],
+            np.column_stack([before, after, after])[kept],
+        )
     result = np.interp(grid, knots, levels)
     if window and len(knots) > 1:
         # The window shrinks at the ends so as to stay centred: a lopsided one would shift the signal in time.

@@ -27,12 +27,24 @@ _UNIT_WORDS = {
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
 _TIME_NAME = re.compile(
     r"(?:elapsed|rel(?:ative)?|abs(?:olute)?|sampl(?:e|ing)|sim(?:ulation)?|run|test|log|unix|epoch|utc|local|date/?)?"
-    r"(?:time(?:stamp)?|t|tout|date|datum|datenum|epoch|elapsed|x-axis|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo"
+    r"(?:time(?:stamp)?|t|tout|date|datum|datenum|epoch|elapsed|x-axis|xvalue|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo"
     r"|tijd|tid|czas|время|时间|時間|時刻|시간)"
     rf"(?:utc|(?:in|/|,|-)?(?P<unit>{'|'.join(_UNITS)}))?"
     r"|(?P<alone>(?:milli|micro|nano)?seconds?|secs?|millis|micros|minutes|hours|days)"
 )
 _PERIOD_NAMES = ("ts", "dt", "sampletime", "samplingtime", "sampleperiod", "samplingperiod")
+# An instrument's settings, in the lines above its table.
+_STEP_SETTING = re.compile(
+    r"(?<![a-z])(?:(?P<rate>sampl(?:e|ing)[ _]?(?:rate|frequency)|fs)|sampl(?:e|ing)[ _]?(?:interval|period|time)"
+    r"|(?:[xt]|time)?[ _]?increment|tinc|delta[ _]?[tx]|dt)\s*(?:[(\[](?P<before>[^()\[\]]*)[)\]])?[\s:=]+"
+    r"(?P<value>\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?P<after>[^\W\d][\w/]*)?(?![\d:.,])",
+    re.IGNORECASE,
+)
+_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6} | {
+    f"{prefix}{samples}/s": size
+    for prefix, size in [("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9)]
+    for samples in ("s", "sa")
+}
 _RATE_NAMES = ("fs", "samplerate", "samplingrate", "samplingfrequency")
 # Unix times of the years 2001 to 2096, in seconds. Their size gives away a finer unit.
 _UNIX_TIMES = (1e9, 4e9)
@@ -141,12 +153,16 @@ def _could_be_time(cells: pd.Series) -> bool:
     return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.01 * typical) > 0.7)
 
 
-def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[str, ...]]:
+def _named_unit(name: str, stated: str) -> str | None:
     match = _TIME_NAME.fullmatch(_stem(name))
+    words = (stated, match and (match["unit"] or match["alone"]), *re.split(r"[\s_/]", name)[1:][-1:])
+    return next((_UNITS[plain(word)] for word in words if word and plain(word) in _UNITS), None)
+
+
+def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[str, ...]]:
     stated = table.units.get(name) or split_unit(name)[1]
-    for word in (stated, match and (match["unit"] or match["alone"]), *re.split(r"[\s_/]", name)[1:][-1:]):
-        if word and plain(word) in _UNITS:
-            return _UNITS[plain(word)], ()
+    if named := _named_unit(name, stated):
+        return named, ()
     advice = "If that is wrong, pass --time-unit."
     first = next(iter(values[np.isfinite(values)]), 0.0)
     for unit in ("ms", "us", "ns"):
@@ -157,7 +173,27 @@ def _unit_of(table: Table, name: str, values: np.ndarray) -> tuple[str, tuple[st
             return "d", (f"Column {shown(name)} is taken as days, as Excel and MATLAB count them. {advice}",)
         advice = "If it is days, as Excel and MATLAB count them, pass --time-unit d."
         return "s", (f"Column {shown(name)} is taken as seconds. {advice}",)
+    if not stated and _are_ticks(name, values):
+        advice = "If it counts a clock's ticks, pass --time-unit ms, us or ns. A PX4 flight log needs us."
+        return "s", (f"Column {shown(name)} has no unit, and is taken as seconds. {advice}",)
     return "s", (f"Column {shown(name)} is taken as seconds, not {shown(stated)}. {advice}",) if stated else ()
+
+
+def index_unit(index: pd.Index) -> float | None:
+    """Return the seconds in the unit of an index of numbers: 0 if it names no unit, and None if it is no time."""
+    name = index.name
+    if not isinstance(name, str) or not _TIME_NAME.fullmatch(_stem(name)) or not _could_be_time(pd.Series(index)):
+        return None
+    unit, _ = _unit_of(Table(pd.DataFrame(), ""), name, index.to_numpy(float))
+    return SECONDS[unit] if unit != "s" or _named_unit(name, split_unit(name)[1]) else 0.0
+
+
+def _are_ticks(name: str, values: np.ndarray) -> bool:
+    """Tell whether times are whole numbers whose steps are long for seconds, as a computer's clock counts."""
+    head = values[np.isfinite(values)][:1000]
+    if len(head) < 2 or (head % 1).any() or _UNIX_TIMES[0] < head[0] < _UNIX_TIMES[1]:
+        return False
+    return bool(np.median(np.abs(np.diff(head))) >= (2 if "stamp" in plain(name) else 100))
 
 
 def _steps_are_fractions_of_a_day(values: np.ndarray) -> bool:
@@ -211,6 +247,22 @@ def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, s
             return float(value) * SECONDS[_UNITS.get(unit, "s")], name
         if 0 < value < np.inf and _stem(name) in _RATE_NAMES and unit in ("", "hz", "khz"):
             return 1 / float(value) / (1e3 if unit == "khz" else 1), name
+    return _step_setting(table)
+
+
+def _step_setting(table: Table) -> tuple[float, str] | None:
+    """Return the sample time that a line above the data states, or that stands below or within a column's name."""
+    below = [f"{name} {table.units.get(name, '')}" for name, cells in table.frame.items() if not cells.count()]
+    for text in [*below, *(" ".join(cells) for cells in table.preamble.values())]:
+        for match in _STEP_SETTING.finditer(text):
+            value, unit = float(match["value"].replace(",", ".")), plain(match["before"] or match["after"] or "")
+            # 1,000 Hz is a thousand or one.
+            if not 0 < value < np.inf or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match["value"]):
+                continue
+            if match["rate"] and unit in _HERTZ:
+                return 1 / (value * _HERTZ[unit]), match[0].strip()
+            if not match["rate"] and (not unit or unit in _UNITS):
+                return value * SECONDS[_UNITS.get(unit, "s")], match[0].strip()
     return None
 
 

@@ -1,0 +1,129 @@
+"""The times that a pandas index, or an array of times, gives to a record's rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiscids_sysid.data.options import SECONDS
+from fiscids_sysid.data.records.sampling import GAP, JITTER, even_step
+from fiscids_sysid.data.records.timing import index_unit
+from fiscids_sysid.errors import InputError
+
+# Whole numbers with holes at more than this share of their steps are labels, and do not count the samples.
+_MOST_HOLES = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Where a signal's rows lie in time."""
+
+    index: pd.Index
+    #: The rows' positions, earliest first.
+    order: np.ndarray
+    #: Their times in that order, from the earliest.
+    seconds: np.ndarray
+    #: The usual step, in the same unit.
+    step: float
+    #: Whether every step is the usual one or a gap.
+    even: bool
+    #: "seconds"; "assumed" for numbers that are taken as seconds; or "none" for row numbers and calendar steps.
+    unit: str
+
+    @property
+    def sample_time(self) -> float | None:
+        return None if self.unit == "none" else self.step
+
+    def fits(self, sample_time: float) -> bool:
+        """Say whether the step can be this many seconds. Numbers with no unit may be in any, or count the rows."""
+        units = SECONDS.values() if self.unit == "assumed" else (1.0,)
+        counts = self.unit == "none" or (self.unit == "assumed" and self.step == 1)
+        return counts or any(abs(self.step * unit / sample_time - 1) <= 0.01 for unit in units)
+
+    def slots(self) -> np.ndarray:
+        """Return the positions in order of time, with -1 at each gap."""
+        gaps = np.flatnonzero(np.diff(self.seconds) > GAP * self.step) + 1
+        return np.insert(self.order, gaps, -1) if self.even else self.order
+
+    def require_even(self, what: str) -> None:
+        if not self.even:
+            steps = np.diff(self.seconds)
+            worst = int(np.argmax(np.abs(steps / self.step - 1) > JITTER))
+            raise InputError(
+                f"the times of {what} are irregular: the step to {self.index[self.order[worst + 1]]} is "
+                f"{steps[worst]:.6g} s, and the usual one {self.step:.6g} s. Interpolate onto even steps, as "
+                "data.read_record does with ReadOptions(resample='auto'). If the outputs are the plant's states, "
+                "QStateSpace(measured=True, continuous=True) fits them as they are."
+            )
+
+    def positions_in(self, other: "Times", what: str) -> np.ndarray:
+        """Return, for each of these rows, the row of `other` that has its time; -1 where there is none."""
+        if self.index.equals(other.index):
+            return np.arange(len(self.index))
+        try:
+            lead = other.index[other.order[0]] - self.index[self.order[0]]
+            if isinstance(lead, pd.Timedelta) != (self.index.dtype.kind in "mM"):
+                raise TypeError
+        except TypeError:
+            raise InputError(
+                f"{what} have indexes of the types {self.index.dtype} and {other.index.dtype}, which cannot be "
+                "compared. Give both the same kind of time, or pass arrays to pair the rows by position."
+            ) from None
+        lead = lead.total_seconds() if isinstance(lead, pd.Timedelta) else lead * (index_unit(self.index) or 1.0)
+        found = pd.Index(other.seconds + lead).get_indexer(self.seconds, "nearest", tolerance=JITTER * self.step)
+        positions = np.empty(len(found), int)
+        positions[self.order] = np.where(found < 0, -1, other.order[found])
+        return positions
+
+
+def times_of(signal: Any, what: str) -> Times | None:
+    """Return the times of a DataFrame's or a Series' rows, or None if its index says nothing of them."""
+    if not isinstance(signal, pd.DataFrame | pd.Series) or len(signal) < 2:
+        return None
+    index = signal.index.to_timestamp() if isinstance(signal.index, pd.PeriodIndex) else signal.index
+    if index.dtype.kind in "mM":
+        return _times(index, what, "seconds")
+    if index.dtype.kind in "fiu" and (unit := index_unit(index)) is not None:
+        return _times(index, what, "seconds" if unit else "assumed", unit or 1.0)
+    if index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex) and index.is_monotonic_increasing:
+        # What `dropna` or a filter leaves of row numbers.
+        steps = np.diff(index)
+        if steps.min() > 0 and 0 < np.mean(steps > steps.min()) <= _MOST_HOLES:
+            return Times(index, np.arange(len(index)), np.asarray(index - index[0], float), steps.min(), True, "none")
+    return None
+
+
+def given_times(time: Any, rows: int, what: str) -> Times:
+    """Return the times of an array of seconds or of dates."""
+    if np.shape(time) != (rows,) or (index := pd.Index(time)).dtype.kind not in "fiumM" or rows < 2:
+        raise InputError(f"time must give seconds or a date for each of the {rows:,} rows of {what}.")
+    return _times(index, what, "seconds")
+
+
+def _times(index: pd.Index, what: str, unit: str, scale: float = 1.0) -> Times:
+    dated = index.dtype.kind in "mM"
+    if index.hasnans or not (dated or np.isfinite(index).all()):
+        raise InputError(f"a row of {what} has no time. Leave it out, as with data[data.index.notna()].")
+    if not index.is_unique:
+        raise InputError(
+            f"the time {index[index.duplicated()][0]} stands more than once in {what}. Keep one row a time, as with "
+            "data[~data.index.duplicated(keep='last')], or pass separate experiments as a list."
+        )
+    order = index.argsort()
+    since = index[order] - index.min()
+    seconds = since.to_numpy() / np.timedelta64(1, "s") if dated else scale * since.to_numpy(float)
+    steps = np.diff(seconds)
+    if steps.min() > 0.9 * SECONDS["d"] and np.ptp(steps) and _by_calendar(index[order]):
+        # Months and working days differ in length, and are even all the same.
+        return Times(index, order, seconds, float(steps.max()), True, "none")
+    step = even_step(seconds if dated else scale * index[order].to_numpy(float))
+    return Times(index, order, seconds, step or float(np.median(steps)), step is not None, unit)
+
+
+def _by_calendar(index: pd.Index) -> bool:
+    if not isinstance(index, pd.DatetimeIndex):
+        return False
+    months, days = np.diff(12 * index.year + index.month), index.tz_localize(None).to_numpy("datetime64[D]")
+    working_days = np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all()
+    return bool(working_days or months.min() == months.max() > 0)
