@@ -13,14 +13,14 @@ from fiscids_sysid.assess.scores import score
 from fiscids_sysid.assess.scoring import checked_warm_up
 from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.cli.splitting import check_sample_time, read_options
-from fiscids_sysid.cli.terminal import note, say, show_json
+from fiscids_sysid.cli.terminal import note, remarks, say, show_json, warn
 from fiscids_sysid.data import Record, csv_text, load_table, read_record, write_csv
 from fiscids_sysid.data.choosing import choose_columns, matches
 from fiscids_sysid.data.table import counted, listed
 from fiscids_sysid.errors import EscapeError, InputError
 from fiscids_sysid.model import DynamicModel, QModel
 from fiscids_sysid.model.arrays import Array, numbered, stretches
-from fiscids_sysid.model.reading import read_model
+from fiscids_sysid.model.reading import read_with_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,9 @@ def read_job(
     reading: dict[str, Any],
 ) -> Job:
     """Read the model, and the columns that it needs."""
-    model = read_model(model_file)
+    model, warnings = read_with_warnings(model_file)
+    for _, message in warnings:
+        warn(f"in the data that this model was fitted to, {message}")
     if isinstance(model, DynamicModel):
         input_names, output_names = model.input_names, model.output_names
     else:
@@ -133,6 +135,7 @@ def predict(job: Job, horizon: int, level: float | None) -> Run:
     own = np.zeros(len(record), bool)
     for part in record.stretches():
         own[part.start + model.least_warm_up : part.stop] = True
+    own |= np.isnan(record.y).all(axis=1) & np.isfinite(values).all(axis=1)
     return Run("predicted", values, own, _half_width(model, record.u, record.y, horizon, level))
 
 
@@ -211,7 +214,7 @@ def deliver(job: Job, run: Run, save: str | None, as_json: bool) -> None:
     if as_json:
         plain = {name: cells.astype(str) if cells.dtype.kind in "mM" else cells for name, cells in frame.items()}
         table = {} if save else {"columns": {name: cells.tolist() for name, cells in plain.items()}}
-        show_json({"rows_scored": int(scored.sum()), "scores": scores, "saved": save, **table})
+        show_json({"rows_scored": int(scored.sum()), "scores": scores, "saved": save, "remarks": remarks(), **table})
     elif save is None:
         sys.stdout.write(csv_text(frame))
         sys.stdout.flush()

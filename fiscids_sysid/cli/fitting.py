@@ -3,6 +3,7 @@
 import json
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from fiscids_sysid.assess.scoring import Evaluation, checked_warm_up, evaluate, 
 from fiscids_sysid.assess.tables import text_table
 from fiscids_sysid.cli.splitting import Part, Split, describe
 from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
-from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.errors import DataWarning, EscapeError, InputError
 from fiscids_sysid.identify import QNARX, QRegressor
 from fiscids_sysid.identify.summary import facts
 
@@ -102,7 +103,9 @@ def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
     settings = settings | ({} if budget is None else {"time_budget": share * budget})
     sample_time = next((record.sample_time for record in split.records if record.sample_time), None)
     scored: Any = QRegressor(**settings) if split.static else QNARX(**settings, sample_time=sample_time)
-    with progress_bar() as progress:
+    # The first fit's rows are only a part of the experiment, so the warnings are those of the model that is kept.
+    with progress_bar() as progress, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
         try:
             scored.fit(*_signals(split.training, split), progress=lambda done, text: progress(share * done, text))
         except InputError as error:
@@ -121,6 +124,9 @@ def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
                 interrupted = True
             except (InputError, EscapeError) as error:
                 warn(f"the refit on all rows failed, so the model of the first fit is kept: {error}")
+    scored.diagnosis_ = kept.diagnosis_
+    for message in kept.diagnosis_.warnings:
+        warn(message)
     if interrupted:
         warn("the fit was interrupted. The best model so far is kept.")
     return _Outcome(scored, kept, interrupted, time.monotonic() - began)
@@ -140,7 +146,7 @@ def _save(estimator: Any, path: str | None) -> InputError | None:
     """Save the model, or return why that failed after trying the folder for temporary files."""
     if path is None:
         return None
-    model = getattr(estimator, "predictor_", None) or estimator.model_
+    model = estimator if hasattr(estimator, "predictor_") else estimator.model_
     try:
         model.save(path)
     except InputError as error:
@@ -221,11 +227,12 @@ def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation
         "backend": result.backend,
         "iterations": result.iterations,
         "seconds": outcome.seconds,
-        "max_defect": result.max_defect,
+        "max_defect": result.max_defect or None,
         "integration_error": result.integration_error,
         "scored_model_fitted_on": describe(split.training),
         "final_model_fitted_on": _kept_rows(split, outcome),
         "scores": [{"title": title, **evaluation.to_dict()} for title, evaluation in evaluations.items()],
         "candidates": [] if candidates is None else json.loads(candidates.table.to_json(orient="records")),
+        "warnings": [finding._asdict() for finding in outcome.kept.diagnosis_.findings],
         "remarks": remarks(),
     }

@@ -1,34 +1,38 @@
 """What every estimator of dynamic models does once it is fitted, whatever the family of its model."""
 
 import os
+import warnings
 from math import inf
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from fiscids_sysid.assess.experiment import Diagnosis
 from fiscids_sysid.assess.scoring import evaluate
-from fiscids_sysid.errors import InputError
+from fiscids_sysid.errors import DataWarning, InputError
 from fiscids_sysid.identify import signals
 from fiscids_sysid.identify.display import Displayed
 from fiscids_sysid.identify.options import Progress
 from fiscids_sysid.identify.result import Candidates, FitResult
-from fiscids_sysid.model import DynamicModel
+from fiscids_sysid.model import DynamicModel, document
 from fiscids_sysid.model.arrays import Array
 
 
 class DynamicEstimator(Displayed, BaseEstimator):
-    """A family adds its parameters, and a `fit` that sets these three attributes."""
+    """A family adds its parameters, and a `fit` that sets the first three attributes and ends in `_diagnosed`."""
 
     predictor_: DynamicModel
     result_: FitResult | None
     candidates_: Candidates | None
+    diagnosis_: Diagnosis
 
     @classmethod
     def holding(cls, predictor: Any) -> Self:
         """Return a fitted estimator around a model that is at hand."""
         held = cls()
         held.predictor_, held.result_, held.candidates_ = predictor, None, None
+        held.diagnosis_ = Diagnosis()
         return held.set_params(sample_time=predictor.sample_time) if "sample_time" in held.get_params() else held
 
     def __sklearn_clone__(self) -> Self:
@@ -52,10 +56,19 @@ class DynamicEstimator(Displayed, BaseEstimator):
     def fit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
         raise InputError("this estimator only holds a model. Fit a new one, such as a QNARX.")
 
+    def _diagnosed(self, data: signals.Training) -> Self:
+        """Keep what the experiment can show, and warn of what it cannot."""
+        self.diagnosis_ = data.diagnosis
+        if any(data.diagnosis.dead_times):
+            self.diagnosis_ = data.diagnosis.within(self.predictor_.input_reach)
+        self.diagnosis_.warn(stacklevel=3)
+        return self
+
     def predict(self, u: Any, y: Any = None, horizon: int = 1) -> Any:
         """Return each row's prediction from the outputs measured up to `horizon` rows before it, as long as `y`.
 
-        The least warm-up of a record, and of what follows a gap, is `y` itself. So are the gaps.
+        The least warm-up of a record, and of what follows a gap, is `y` itself. So are the gaps. Rows at the end that
+        have inputs and no outputs are forecast, up to `horizon` of them.
         """
         check_is_fitted(self)
         own = self.predictor_
@@ -67,7 +80,16 @@ class DynamicEstimator(Displayed, BaseEstimator):
         For a model with no input, `u` is the number of rows.
         """
         check_is_fitted(self)
-        return signals.for_each(u, y_init, self.predictor_, self.predictor_.simulate, simulating=True)
+
+        def run(u: Array, y_init: Array) -> Array:
+            y = self.predictor_.simulate(u, y_init)
+            if len(y_init) == len(u):
+                remedy = "Pass only the first measured outputs, such as y[:50]."
+                message = f"y_init is as long as u, so no row was simulated: the result is y_init itself. {remedy}"
+                warnings.warn(message, DataWarning, stacklevel=4)
+            return y
+
+        return signals.for_each(u, y_init, self.predictor_, run, simulating=True)
 
     def predict_interval(self, u: Any, y: Any = None, horizon: int = 1, level: float = 0.95) -> tuple[Any, Any]:
         """Return (low, high) around `predict`, which held the share `level` of the held-out measurements."""
@@ -80,12 +102,24 @@ class DynamicEstimator(Displayed, BaseEstimator):
     def evaluate(self, u: Any, y: Any = None, warm_up: int | None = None, level: float = 0.95) -> Any:
         """Return scores beside linear ARX, residual tests and the intervals' coverage. It prints, and has `.plot()`."""
         check_is_fitted(self)
-        return evaluate(self, *signals.unpacked(u, y)[:2], warm_up, level)
+        data = signals.measured(u, y, self.predictor_)
+        if warm_up is None and data.warm_up:
+            warm_up = max(data.warm_up, self.predictor_.least_warm_up)
+            if warm_up > data.warm_up:
+                message = (
+                    f"the data allow a warm-up of {data.warm_up} rows, and the model needs {warm_up}, which it got."
+                )
+                warnings.warn(f"{message} For scores that compare with others', fit shorter lags.", DataWarning, 2)
+        return evaluate(self, data.u, data.y, warm_up, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the predictor as JSON, atomically. `load` reads it."""
+        """Write the predictor and any warnings about its data as JSON, atomically. `load` reads it."""
         check_is_fitted(self)
-        self.predictor_.save(path)
+        if found := getattr(self, "diagnosis_", Diagnosis()).findings:
+            sections = self.predictor_.sections() | {"experiment": {"warnings": found}}
+            document.write(path, sections, max(self.predictor_.file_version, 2))
+        else:
+            self.predictor_.save(path)
 
     def _interval(self, middle: Any, u: Any, y: Any, horizon: float, level: float) -> tuple[Any, Any]:
         def widths(u: Array, y: Array) -> Array:

@@ -3,10 +3,11 @@
 import os
 from typing import Any
 
+from fiscids_sysid.assess.experiment import Diagnosis, Finding
 from fiscids_sysid.identify.estimator import DynamicEstimator
 from fiscids_sysid.identify.narx.estimator import QNARX
 from fiscids_sysid.model import DynamicModel, Predictor
-from fiscids_sysid.model.reading import read_model
+from fiscids_sysid.model.reading import read_with_warnings
 
 _ESTIMATORS: dict[type, type[DynamicEstimator]] = {Predictor: QNARX}
 
@@ -18,5 +19,9 @@ def estimator_of(model: DynamicModel) -> DynamicEstimator:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the fitted estimator of a dynamic model's file, or the `QModel` of a static model's."""
-    found = read_model(path)
-    return estimator_of(found) if isinstance(found, DynamicModel) else found
+    found, warnings = read_with_warnings(path)
+    if not isinstance(found, DynamicModel):
+        return found
+    estimator = estimator_of(found)
+    estimator.diagnosis_ = Diagnosis(findings=tuple(Finding(*each) for each in warnings))
+    return estimator

@@ -2,6 +2,7 @@
 
 import numbers
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from fiscids_sysid.errors import InputError
+from fiscids_sysid.errors import DataWarning, InputError
 from fiscids_sysid.model import Mask, QModel
 from fiscids_sysid.model.arrays import MAX_STATES, Array, checked_positive, floats, is_integer
 from fiscids_sysid.model.flow.structures import STRUCTURES
@@ -17,6 +18,8 @@ from fiscids_sysid.shooting.settings import Objective, Settings
 
 Progress = Callable[[float, str], None]
 SEARCH_SHARE = 0.75
+# A bound counts as broken past this share of the values' size.
+_BROKEN = 1e-6
 
 
 def silent(share: float, text: str) -> None:
@@ -47,6 +50,26 @@ class Constraints:
         if not (low <= high).all():
             raise InputError(f"a lower bound on the {name} lies above its upper bound, or is NaN. Use ±inf for none.")
         return np.array([low, high])
+
+    def warn_if_broken(self, model: QModel, x: Array, status: str) -> None:
+        """Name each kind of bound that the final model breaks. IPOPT meets them only once it has converged."""
+        points = x if self.points is None else floats(self.points, "points").reshape(-1, model.n_regressors)
+        outputs = replace(model, guard=None).quietly(points)[0]
+        for name, values in [("coefficients", model.coefficients), ("outputs", outputs)]:
+            if (bounds := self.bounds(name, values.shape)) is None:
+                continue
+            excess = np.nan_to_num(np.maximum(bounds[0] - values, values - bounds[1]), nan=np.inf)
+            at = np.unravel_index(excess.argmax(), values.shape)
+            if excess[at] > _BROKEN * np.abs(values[np.isfinite(values)]).max(initial=0):
+                side, bound = ("lower", bounds[0][at]) if values[at] < bounds[0][at] else ("upper", bounds[1][at])
+                place = f"output {at[1] + 1} at point {at[0]}" if name == "outputs" else f"entry {list(map(int, at))}"
+                warnings.warn(
+                    f"the model breaks the constraint on its {name}: {place} is {values[at]:.6g}, past the {side} "
+                    f"bound of {bound:.6g}. The solver's status is {status!r}. Raise max_iterations or time_budget, or "
+                    "widen the bound.",
+                    DataWarning,
+                    stacklevel=2,
+                )
 
 
 @dataclass(frozen=True, eq=False)

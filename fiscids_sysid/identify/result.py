@@ -25,8 +25,9 @@ class FitResult:
     """Why a fit stopped, and how well its numbers hold.
 
     `cost_history` is that of the last solve, in scaled units; for an average, of its first member. `max_defect` is the
-    largest gap between a node and the flow that should reach it. `integration_error` is the largest difference, in the
-    outputs' units, between the model's fixed steps and its true flow, on training rows that include the outermost.
+    largest gap between a node and the flow that should reach it; it is 0, and not printed, after a solve that has no
+    nodes. `integration_error` is the largest difference, in the outputs' units, between the model's fixed steps and its
+    true flow, on training rows that include the outermost.
     """
 
     status: str
@@ -42,10 +43,15 @@ class FitResult:
     def cost(self) -> float:
         return float(self.cost_history[-1])
 
+    @property
+    def accuracy(self) -> str:
+        """The integration error, and the largest defect where there were nodes to measure it at."""
+        defect = f", largest defect {self.max_defect:.2g}" if self.max_defect else ""
+        return f"integration error {self.integration_error:.2g}{defect}"
+
     def __repr__(self) -> str:
         return (
-            f"FitResult({self.status}: {self.iterations} iterations, cost {self.cost:.6g}, largest defect "
-            f"{self.max_defect:.2g}, integration error {self.integration_error:.2g}, "
+            f"FitResult({self.status}: {self.iterations} iterations, cost {self.cost:.6g}, {self.accuracy}, "
             f"{self.backend}, {self.seconds:.2f} s)"
         )
 

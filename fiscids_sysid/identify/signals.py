@@ -2,60 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from fiscids_sysid.assess.experiment import Diagnosis, diagnose
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.identify import inputs
+from fiscids_sysid.identify import inputs, pairing
+from fiscids_sysid.identify.data_objects import Unpacked, of_objects, unpacked
 from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import Options
 from fiscids_sysid.model import DynamicModel, Lags
 from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered, stretches
 
 _LEAST_ROWS = 16
-
-
-def _of_object(data: Any) -> tuple[Any, Any, float | None] | None:
-    """Return the u, y and sample time of a data object, or None if `data` is not one."""
-    if all(hasattr(data, name) for name in ("u", "y", "sampling_time")) and not isinstance(data, pd.DataFrame):
-        return data.u, data.y, data.sampling_time or None
-    if not all(hasattr(data, name) for name in ("t", "u", "y", "ntraces", "output_labels")):
-        return None
-    steps = np.diff(data.t)
-    if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
-        raise InputError("the time response is not evenly sampled. Simulate it on an even grid of times.")
-
-    def traces(values: Any, labels: Any) -> Any:
-        if values is None or not np.size(values):
-            return None
-        values = np.reshape(values, (len(values), -1, len(data.t)))
-        frames = [pd.DataFrame(trace.T, columns=labels) for trace in values.transpose(1, 0, 2)]
-        frames = [frame.iloc[:, 0] if len(values) == 1 else frame for frame in frames]
-        return frames if len(frames) > 1 else frames[0]
-
-    return traces(data.u, data.input_labels), traces(data.y, data.output_labels), float(steps.mean())
-
-
-def unpacked(u: Any, y: Any) -> tuple[Any, Any, float | None]:
-    """Return u, y and any sample time. With no `y`, `u` must be a data object or a list of them."""
-    if y is not None:
-        return u, y, None
-    several = isinstance(u, list | tuple) or type(u).__name__ == "TimeResponseList"
-    found = [_of_object(each) for each in (u if several else [u])]
-    parts = [part for part in found if part is not None]
-    if not parts or len(parts) < len(found):
-        raise InputError("the outputs are missing. Pass u and y; for a record with no input, pass None and y.")
-    if any(not np.isclose(part[2] or 0, parts[0][2] or 0, rtol=1e-6, atol=0) for part in parts):
-        raise InputError("the experiments have different sample times. Resample them to one.")
-    if not several:
-        return parts[0]
-    us, ys = list[Any](), list[Any]()
-    for one_u, one_y, _ in parts:
-        us += one_u if isinstance(one_u, list) else [one_u]
-        ys += one_y if isinstance(one_y, list) else [one_y]
-    return None if us[0] is None else us, ys, parts[0][2]
 
 
 def _is_several(values: Any) -> bool:
@@ -82,12 +43,22 @@ def _known(names: tuple[str, ...], stem: str) -> tuple[str, ...] | None:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Checked experiments, each as (u, y, weights)."""
+    """Checked experiments, each as (u, y, weights), in order of time and with a row of NaN at each gap.
+
+    `times` has each experiment's seconds if any is unevenly sampled. `sample_time` is then the usual step.
+    """
 
     experiments: list[tuple[Array, Array, Array]]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     sample_time: float | None
+    times: list[Array] | None = None
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """What the rows that have a weight can and cannot show."""
+        pairs = [(u, np.where(w[:, None] > 0, y, np.nan)) for u, y, w in self.experiments]
+        return diagnose(pairs, self.input_names, self.output_names)
 
     def records(self, options: Options) -> Records:
         parts = [(u[rows], y[rows], w[rows]) for u, y, w in self.experiments for rows in stretches(u, y)]
@@ -103,28 +74,80 @@ class Training:
         return Records(u, y, weights, tuple(zip([0, *ends], ends, strict=False)), options, means)
 
 
-def training(u: Any, y: Any, sample_weight: Any, like: DynamicModel | None = None) -> Training:
-    """Return the records to fit. Later experiments' columns are matched by name to the first's, or to `like`'s."""
-    u, y, sample_time = unpacked(u, y)
+def training(
+    u: Any,
+    y: Any,
+    sample_weight: Any,
+    like: DynamicModel | None = None,
+    *,
+    sample_time: float | None = None,
+    time: Any = None,
+    uneven: bool = False,
+) -> Training:
+    """Return the records to fit. Later experiments' columns are matched by name to the first's, or to `like`'s.
+
+    The data's own sample time must be `like`'s, or `sample_time`. `time` stands for a pandas index, and is a list for
+    a list of experiments. Times that are not even, but for gaps, are refused unless the fit can take them `uneven`.
+    """
+    u, y, stated, _ = unpacked(u, y)
     pairs = _experiments(u, y)
     names = [inputs.names_of(signal) for signal in pairs[0]]
+    whose = "the estimator a sample_time" if like is None else "the model"
     if like is not None:
-        names = [_known(like.input_names, "u"), _known(like.output_names, "y")]
-    all_weights = [weight for weight, _ in _experiments(sample_weight, y)] if _is_several(y) else [sample_weight]
-    experiments = []
-    for k, ((one_u, one_y), weight) in enumerate(zip(pairs, all_weights, strict=True)):
+        names, sample_time = [_known(like.input_names, "u"), _known(like.output_names, "y")], like.sample_time
+    pairing.require_step(stated, sample_time, "the data object", whose)
+    sample_time = sample_time or stated
+    weights, times = (_one_each(each, name, y) for each, name in [(sample_weight, "sample_weight"), (time, "time")])
+    experiments, clocks = [], []
+    for k, (one_u, one_y) in enumerate(pairs):
         where = f" of experiment {k + 1}" * (len(pairs) > 1)
         outputs = inputs.matrix(one_y, f"y{where}", names[1])
         given = np.empty((len(outputs), 0)) if one_u is None else inputs.matrix(one_u, f"u{where}", names[0])
-        if len(given) != len(outputs) or not outputs.shape[1]:
-            raise InputError(f"u{where} has the shape {given.shape} and y {outputs.shape}. Give both a row a sample.")
-        experiments.append((given, outputs, inputs.weights(weight, len(outputs))))
+        _require_upright(given, outputs, where)
+        one = pairing.paired(given, outputs, (one_u, one_y), where, times[k])
+        experiments.append((one.u, one.y, inputs.weights(weights[k], len(outputs))[one.rows]))
+        clocks.append(one)
+        if one.times is not None and not uneven:
+            one.times.require_even(f"y{where}")
+            pairing.require_step(one.times, sample_time, f"y{where}", whose)
+        if not sample_time and one.times is not None:
+            sample_time, whose = one.times.sample_time, f"experiment {k + 1}"
         counts = [signal.shape[1] for signal in experiments[0][:2]]
         counts = counts if like is None else [len(like.input_names), len(like.output_names)]
         if [given.shape[1], outputs.shape[1]] != counts:
             raise InputError(f"u and y{where} must have {counts[0]} and {counts[1]} column(s), like the first data.")
     input_names, output_names = names[0] or numbered("u", counts[0]), names[1] or numbered("y", counts[1])
-    return Training(experiments, input_names, output_names, sample_time or (like.sample_time if like else None))
+    return Training(experiments, input_names, output_names, sample_time, _uneven_times(clocks, sample_time or 1.0))
+
+
+def _one_each(values: Any, name: str, y: Any) -> list[Any]:
+    """Return an argument's value for each experiment."""
+    if not _is_several(y):
+        return [values]
+    if values is None or np.isscalar(values):
+        return [values] * len(y)
+    if not isinstance(values, list | tuple) or len(values) != len(y):
+        raise InputError(f"y is a list of {len(y)} experiments, so {name} must be a list of as many.")
+    return list(values)
+
+
+def _require_upright(u: Array, y: Array, where: str) -> None:
+    for name, (rows, columns) in [("y", y.shape), ("u", u.shape)]:
+        if 0 < rows < _LEAST_ROWS < columns and columns > 5 * rows:
+            raise InputError(
+                f"{name}{where} has the shape ({rows}, {columns}), which is {rows} sample(s) of {columns:,} signals. "
+                f"Time runs down the rows: transpose it, as {name}.T."
+            )
+
+
+def _uneven_times(experiments: list[pairing.Paired], step: float) -> list[Array] | None:
+    if all(one.times is None or (one.times.even and one.times.fits(step)) for one in experiments):
+        return None
+    found = [step * np.arange(len(one.rows)) for one in experiments]
+    for seconds, one in zip(found, experiments, strict=True):
+        if one.times is not None and one.times.unit != "none":
+            seconds[one.rows >= 0], seconds[one.rows < 0] = one.times.seconds, np.nan
+    return found
 
 
 def require_rows(records: Records, lags: Lags) -> None:
@@ -136,27 +159,57 @@ def require_rows(records: Records, lags: Lags) -> None:
         )
 
 
+def _arrays(one_u: Any, one_y: Any, predictor: DynamicModel, simulating: bool) -> pairing.Paired:
+    outputs = inputs.matrix(one_y, "y", _known(predictor.output_names, "y"))
+    if simulating and np.ndim(one_y) == 1 and len(outputs) == len(predictor.output_names) > 1:
+        outputs = outputs.T
+    if one_u is None or is_integer(one_u):
+        if predictor.input_names or (simulating and (one_u is None or one_u < 1)):
+            names = predictor.input_names
+            wanted = f"the inputs {', '.join(names)}" if names else "the number of rows"
+            raise InputError(f"u must be {wanted}, not {one_u!r}.")
+        given = np.empty((one_u if simulating else len(outputs), 0))
+    else:
+        given = inputs.matrix(one_u, "u", _known(predictor.input_names, "u"))
+    if (given.shape[1], outputs.shape[1]) != (len(predictor.input_names), len(predictor.output_names)):
+        _require_upright(given, outputs, "")
+    one = (pairing.started if simulating else pairing.paired)(given, outputs, (one_u, one_y))
+    if one.times is not None:
+        one.times.require_even("y")
+        pairing.require_step(one.times, predictor.sample_time, "the index", "the model")
+    return one
+
+
+def _to_simulate(u: Any, y_init: Any) -> Unpacked:
+    """Return the inputs and the warm-up. A data object may give both."""
+    found = of_objects(u)
+    if y_init is None and (found is None or not found.warm_up):
+        raise InputError("y_init is missing. Pass the first measured outputs, such as y[:50].")
+    if found is None:
+        return Unpacked(u, y_init)
+    several = isinstance(found.y, list)
+    ys = found.y if several else [found.y]
+    rows, starts = [len(y) for y in ys], [y[: found.warm_up] for y in ys]
+    own = Unpacked(rows, starts) if several else Unpacked(rows[0], starts[0])
+    return found._replace(u=own.u if found.u is None else found.u, y=own.y if y_init is None else y_init)
+
+
+def measured(u: Any, y: Any, predictor: DynamicModel) -> Unpacked:
+    """Return records to score a model on, as lists of arrays."""
+    data = unpacked(u, y)
+    pairing.require_step(data.sample_time, predictor.sample_time, "the data object", "the model")
+    found = [_arrays(*pair, predictor, simulating=False) for pair in _experiments(data.u, data.y)]
+    return data._replace(u=[one.u for one in found], y=[one.y for one in found])
+
+
 def for_each(u: Any, y: Any, predictor: DynamicModel, work: Callable[[Array, Array], Array], simulating: bool) -> Any:
     """Apply `work` to each experiment's arrays, and return the results in the form that the arguments had."""
-    if simulating and y is None:
-        raise InputError("y_init is missing. Pass the first measured outputs, such as y[:50].")
-    if simulating and (found := _of_object(u)) is not None:
-        u = len(found[1]) if found[0] is None else found[0]
-    u, y, _ = unpacked(u, y)
+    u, y, sample_time, _ = _to_simulate(u, y) if simulating else unpacked(u, y)
+    pairing.require_step(sample_time, predictor.sample_time, "the data object", "the model")
     results = []
     for one_u, one_y in _experiments(u, y):
-        outputs = inputs.matrix(one_y, "y", _known(predictor.output_names, "y"))
-        if simulating and np.ndim(one_y) == 1 and len(outputs) == len(predictor.output_names) > 1:
-            outputs = outputs.T
-        if one_u is None or is_integer(one_u):
-            if predictor.input_names or (simulating and (one_u is None or one_u < 1)):
-                wanted = (
-                    f"the inputs {', '.join(predictor.input_names)}" if predictor.input_names else "the number of rows"
-                )
-                raise InputError(f"u must be {wanted}, not {one_u!r}.")
-            given = np.empty((one_u if simulating else len(outputs), 0))
-        else:
-            given = inputs.matrix(one_u, "u", _known(predictor.input_names, "u"))
-        flat = outputs.shape[1] == 1 and np.ndim(one_y) < 2
-        results.append(inputs.like(work(given, outputs), one_u if simulating else one_y, predictor.output_names, flat))
+        one = _arrays(one_u, one_y, predictor, simulating)
+        flat = one.y.shape[1] == 1 and np.ndim(one_y) < 2
+        values = one.as_given(work(one.u, one.y))
+        results.append(inputs.like(values, one_u if simulating else one_y, predictor.output_names, flat))
     return results if _is_several(y) else results[0]

@@ -1,6 +1,7 @@
 """A fitted estimator in a few lines, as text and for notebooks."""
 
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -38,17 +39,21 @@ def facts(estimator: Any) -> list[tuple[str, str]]:
         rows.append(("Search", f"{len(candidates.table)} candidates tried"))
     if result is not None:
         rows.append(("Fit", f"{result.seconds:.1f} s; last solve: {result.iterations} iterations, {result.status}"))
-        rows.append(
-            ("Flow", f"integration error {result.integration_error:.2g}, largest defect {result.max_defect:.2g}")
-        )
+        rows.append(("Flow", result.accuracy))
     return rows
 
 
+def data_warnings(estimator: Any) -> list[str]:
+    """Return the warnings about the estimator's data, as the command line words them."""
+    return [f"warning: {message}" for message in getattr(getattr(estimator, "diagnosis_", None), "warnings", ())]
+
+
 def summary_text(estimator: Any) -> str:
-    """Return the estimator's signals, model, lags and fit, a line each."""
-    return text_table(facts(estimator), labels=2)
+    """Return the estimator's signals, model, lags and fit, a line each, and any warnings about its data."""
+    return "\n".join([text_table(facts(estimator), labels=2), *data_warnings(estimator)])
 
 
 def summary_html(estimator: Any) -> str:
     """Return the same as an HTML table. Names from the data stay text."""
-    return html_table(facts(estimator), labels=2, header=False)
+    warned = "".join(f"<p>{escape(line)}</p>" for line in data_warnings(estimator))
+    return warned + html_table(facts(estimator), labels=2, header=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import document
-from fiscids_sysid.model.arrays import check_size, frozen
+from fiscids_sysid.model.arrays import check_size, checked_names, frozen
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.dynamic.lags import Lags
 from fiscids_sysid.model.dynamic.narx import Predictor
@@ -22,13 +22,19 @@ from fiscids_sysid.model.flow.taylor import Integrator, monomial_index
 
 def read_model(path: str | os.PathLike[str]) -> QModel | DynamicModel:
     """Return what `QModel.save` or `DynamicModel.save` wrote."""
+    return read_with_warnings(path)[0]
+
+
+def read_with_warnings(path: str | os.PathLike[str]) -> tuple[QModel | DynamicModel, list[list[str]]]:
+    """Return the model, and the [kind, message] of each warning about the data that it was fitted to."""
     sections = {key: value for key, value in document.read(path).items() if key not in ("format", "version")}
     try:
-        return (
-            _dynamic(sections)
-            if set(sections) & set(KINDS)
-            else _model(_section(sections, "the file", {"model"})["model"])
-        )
+        found = _section(sections.pop("experiment", {"warnings": []}), "the experiment", {"warnings"})["warnings"]
+        if not isinstance(found, list) or not all(checked_names(each, 2, "each warning") for each in found):
+            raise InputError("the warnings must be a list of [kind, message].")
+        if set(sections) & set(KINDS):
+            return _dynamic(sections), found
+        return _model(_section(sections, "the file", {"model"})["model"]), found
     except InputError as error:
         raise InputError(f"{path} is damaged: {error} Restore it, or fit again.") from None
 

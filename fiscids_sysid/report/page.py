@@ -15,7 +15,7 @@ from fiscids_sysid.assess.evaluation import FREE_RUN, STATIC, Evaluation
 from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
-from fiscids_sysid.identify.summary import facts
+from fiscids_sysid.identify.summary import data_warnings, facts
 from fiscids_sysid.model import DynamicModel, QModel
 from fiscids_sysid.model.arrays import numbered, stretches
 from fiscids_sysid.report import equations, figures
@@ -75,12 +75,13 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
     (_, signals), *described = facts(estimator)
     candidates = getattr(estimator, "candidates_", None)
     searched = candidates is not None and len(candidates.table) > 1
+    remarks = dict.fromkeys([*data_warnings(estimator), *background.remarks])
     return {
         "signals": signals,
         "facts": [*described, *background.facts],
         "headlines": [_headline(first, k, background.units) for k in range(min(len(names), 4))],
         "first_title": shown[0][0],
-        "remarks": list(background.remarks),
+        "remarks": sorted(remarks, key=lambda line: not line.startswith("warning")),
         "most_rows": _MOST_ROWS,
         "sections": [_section(title, evaluation, plotted) for title, evaluation in shown],
         "sections_left_out": len(evaluations) - len(shown),

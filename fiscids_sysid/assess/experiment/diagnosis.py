@@ -14,6 +14,9 @@ from fiscids_sysid.model.arrays import Array, numbered
 # Fewer steps than this leave none to check a model on that it was not fitted to, in each direction.
 _LEAST_CHANGES = 4
 _LEAST_ROWS = 16
+# A static fit's regressors are often lags of one signal, which are close and still tell different things.
+_OWN_SHARE_OF_A_REGRESSOR = 1e-4
+_MORE_LEVELS = "If the plant may be nonlinear, record steps up and down between several levels."
 
 
 class Finding(NamedTuple):
@@ -108,7 +111,8 @@ def diagnose(
     changes = [excitation.count_changes(parts) for parts in columns]
     few = {k: count for k, count in enumerate(changes) if count is not None and count < _LEAST_CHANGES}
     tones = [k for k in range(n_inputs) if k not in few and excitation.one_frequency([u[:, k] for u, _ in stretches])]
-    controlled = tuple(k for k in range(n_inputs) if k not in few and feedback.follows_outputs(stretches, k))
+    controlled = tuple(k for k in range(n_inputs) if feedback.follows_outputs(stretches, k))
+    few = {k: count for k, count in few.items() if k not in controlled}
     unexcited = [k for k in controlled if k not in levels and not feedback.excited(stretches, k)]
     # Under feedback, or with one step, the inputs themselves move as slowly as a drift would.
     drifts = np.zeros(n_outputs) if controlled or few or tones else time_scales.drift(*longest)
@@ -131,6 +135,18 @@ def diagnose(
     return replace(diagnosis, findings=tuple(findings))
 
 
+def diagnose_static(x: Array, names: Sequence[str] | None = None) -> Diagnosis:
+    """Check the regressors of a static fit, whose rows have no order."""
+    levels = {k: (float(each.min()), float(each.max())) for k, each in enumerate(x.T) if np.unique(each).size == 2}
+    diagnosis = Diagnosis(
+        tuple(names or numbered("x", x.shape[1])),
+        two_level=tuple(levels),
+        together=excitation.moving_together(_standardised([x])[0], _OWN_SHARE_OF_A_REGRESSOR),
+    )
+    advice = "If they can occur, add rows that have them."
+    return replace(diagnosis, findings=tuple(_of_excitation(diagnosis, levels, {}, advice)))
+
+
 def _of_feedback(diagnosis: Diagnosis, unexcited: list[int]) -> Iterator[Finding]:
     for k in diagnosis.feedback:
         seen = f"the input {diagnosis.input_names[k]!r} follows the output, as under feedback control"
@@ -138,7 +154,8 @@ def _of_feedback(diagnosis: Diagnosis, unexcited: list[int]) -> Iterator[Finding
             yield Finding(
                 "not identifiable",
                 f"{seen}, and too little else moves it. These data cannot identify the plant, however well a model "
-                "fits them. Record again while you move the set point, or add a test signal to the input.",
+                "fits them. Record again while you move the set point, or add a test signal to the input. "
+                "If there was no controller, give the input the lag 0.",
             )
         else:
             yield Finding(
@@ -149,7 +166,7 @@ def _of_feedback(diagnosis: Diagnosis, unexcited: list[int]) -> Iterator[Finding
 
 
 def _of_excitation(
-    diagnosis: Diagnosis, levels: dict[int, tuple[float, float]], few: dict[int, int]
+    diagnosis: Diagnosis, levels: dict[int, tuple[float, float]], few: dict[int, int], advice: str = _MORE_LEVELS
 ) -> Iterator[Finding]:
     for k, name in enumerate(diagnosis.input_names):
         times = {0: "never changes", 1: "changes only once"}.get(few.get(k, 2), f"changes only {few.get(k)} times")
@@ -157,8 +174,7 @@ def _of_excitation(
             yield Finding(
                 "two levels",
                 f"the input {name!r} takes only two values, {levels[k][0]:.4g} and {levels[k][1]:.4g}"
-                f"{f', and {times}' if k in few else ''}. These data cannot show what other values do. If the plant "
-                "may be nonlinear, record steps up and down between several levels.",
+                f"{f', and {times}' if k in few else ''}. These data cannot show what other values do. {advice}",
             )
         elif k in diagnosis.few_changes:
             yield Finding(

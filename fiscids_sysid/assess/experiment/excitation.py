@@ -62,7 +62,7 @@ def one_frequency(parts: Sequence[Array]) -> bool:
     return bool(np.ptp(peaks) <= 0.1 * max(peaks))
 
 
-def moving_together(u: Array) -> tuple[tuple[int, ...], ...]:
+def moving_together(u: Array, own_share: float = _OWN_SHARE) -> tuple[tuple[int, ...], ...]:
     """Return the groups of inputs in which one is nearly a linear function of the others. `u` is standardised."""
     groups: list[set[int]] = []
     if not 1 < u.shape[1] < len(u) / 5:
@@ -72,7 +72,7 @@ def moving_together(u: Array) -> tuple[tuple[int, ...], ...]:
         # Each is set against the independent ones before it, so that a group's coefficients are unique.
         before = [j for j in range(k) if not any(j == max(group) for group in groups)]
         X = design(u[:, before])
-        if unexplained(X, u[:, k]) < _OWN_SHARE * u[:, k].var():
+        if unexplained(X, u[:, k]) < own_share * u[:, k].var():
             weights = np.abs(solve(X, u[:, k])[:-1])
             groups.append({k, *np.array(before)[weights > 0.1 * weights.max()].tolist()})
     return tuple(tuple(sorted(group)) for group in groups)

@@ -76,7 +76,8 @@ def _regulated(data: Lagged, k: int, own: float) -> bool:
     """Say whether an exact relation within the sample is a controller's that holds one set point.
 
     Then noise alone drives the input, which is neither white, as a designed one may be, nor smooth. It shows integral
-    action (it wanders where an output does not), derivative action (it alternates), or the usual, negative, sign.
+    action (it wanders where an output does not), derivative action (it alternates), the usual, negative, sign, or
+    the faint colour that a loop gives to a sensor's noise.
     """
     u, y = data.at(data.u[:, k], range(_LAW_LAGS)), data.at(data.y, range(_LAW_LAGS))
     n_outputs, now, steps = data.y.shape[1], u[:, 0], np.diff(u)
@@ -84,17 +85,24 @@ def _regulated(data: Lagged, k: int, own: float) -> bool:
     left = unexplained(law, now)
     if own < 1e-4 or left > (1 - _NEARLY_ALL) * own:
         return False
-    on_levels = unexplained(design(y, steps[:, 1:]), steps[:, 0])
-    on_changes = unexplained(design(y[:, n_outputs:] - y[:, :-n_outputs], steps[:, 1:]), steps[:, 0])
-    if on_levels < 1.1 * left + 1e-6 * own and on_changes > 1.5 * on_levels:
-        return True
-    if own < 1e-3 or len(now) * np.log(now.var() / own) < _SIGNIFICANT / 2:
+    # With lags to spare, any relation also holds between the signals' changes. So the shortest one is tested.
+    for order in range(1, _LAW_LAGS):
+        levels = y[:, : (order + 1) * n_outputs]
+        if (free := unexplained(design(levels, u[:, 1 : order + 1]), now)) < 5 * left:
+            on_levels, on_changes = (
+                unexplained(design(part, steps[:, 1:order]), steps[:, 0])
+                for part in (levels, levels[:, n_outputs:] - levels[:, :-n_outputs])
+            )
+            if on_levels < 1.1 * free + 1e-6 * own and on_changes > 1.5 * on_levels:
+                return True
+    if own < 1e-3 or (colour := len(now) * np.log(now.var() / own)) < _SIGNIFICANT / 2:
         return False
     gains = solve(law, now)[:n_outputs]
     j = int(np.argmax(np.abs(gains)))
     slow = np.array([block.mean(axis=0) for block in np.array_split(np.column_stack([now, y[:, j]]), 10)]).var(axis=0)
     alternates = np.corrcoef(now, u[:, 1])[0, 1] < -0.1
-    return bool(slow[1] < 0.2 * slow[0] or alternates or (gains[j] < 0 and own > 0.1))
+    nearly_white = own > 0.7 and colour > _SIGNIFICANT
+    return bool(slow[1] < 0.2 * slow[0] or alternates or (gains[j] < 0 and own > 0.1) or nearly_white)
 
 
 def _set_point_moves(data: Lagged, k: int, left: Array, exact: bool) -> bool:

@@ -61,7 +61,9 @@ def spread(values: Array) -> float:
 
 def solve_most_rows(X: Array, target: Array) -> Array:
     """Return the coefficients that fit most rows well, whatever they leave of a few."""
-    coefficients = solve(X, target)
+    # A few rows far from the others can pull the first fit so close to themselves that they never stand out.
+    leverage = (X @ np.linalg.pinv(X.T @ X, 1e-12, hermitian=True) * X).sum(axis=1)
+    coefficients = solve(X, target, 1 / (1 + (leverage / (4 * np.median(leverage))) ** 2) ** 2)
     for _ in range(_REWEIGHTINGS):
         left = target - X @ coefficients
         coefficients = solve(X, target, 1 / (1 + (left / (2.5 * spread(left))) ** 2) ** 2)

@@ -1,8 +1,8 @@
 """The estimator of dynamic models."""
 
 import os
-import time
 from dataclasses import replace
+from time import perf_counter
 from typing import Any, Self
 
 import pandas as pd
@@ -45,6 +45,7 @@ class QNARX(DynamicEstimator):
     predictor_ : The `Predictor`; `model_` is its `QModel`, and `lags_` its `Lags`.
     baseline_ : A linear ARX model with the same lags, as a fitted `QNARX`.
     result_, candidates_ : The `FitResult` and the search's `Candidates`. A loaded model has None for both.
+    diagnosis_ : What the experiment can and cannot show. Each of its `warnings` was issued as a `DataWarning`.
     """
 
     predictor_: Predictor
@@ -107,15 +108,17 @@ class QNARX(DynamicEstimator):
         y_lags, u_lags = ([*map(list, side)] for side in (predictor.lags.y, predictor.lags.u))
         return super().holding(predictor).set_params(n_states=predictor.model.n_states, y_lags=y_lags, u_lags=u_lags)
 
-    def fit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
+    def fit(
+        self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
+    ) -> Self:
         """Fit the records. `u` is None where there is no input. Ctrl-C keeps the best model so far.
 
         A data object of nonlinear-benchmarks, or a time response of python-control, may stand for both `u` and `y`.
-        `progress(share, text)` hears how far the fit is.
+        `progress(share, text)` hears how far the fit is. `time` gives the rows' seconds or dates, as an index does.
         """
-        began, options, objective = time.perf_counter(), checked_options(self.get_params(deep=False)), self._aim()
+        began, options, objective = perf_counter(), checked_options(self.get_params(deep=False)), self._aim()
         checked_positive(self.sample_time, "sample_time")
-        data = signals.training(u, y, sample_weight)
+        data = signals.training(u, y, sample_weight, sample_time=self.sample_time, time=time)
         with blas_threads():
             records = data.records(options)
             y_lags = read_lags(self.y_lags, data.output_names, "y_lags")
@@ -126,7 +129,7 @@ class QNARX(DynamicEstimator):
                 raise InputError("constraints hold in the one-step program only. Use objective='one-step'.")
             signals.require_rows(records, space.least())
             choice = choose(records, space, objective, self.scheduler, self.checkpoint, progress or silent)
-            return self._keep(data, records, choice, progress or silent, began)
+            return self._keep(data, records, choice, progress or silent, began)._diagnosed(data)
 
     def refit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
         """Return a new estimator: this one's choices and model, carried on to these records with no new search."""
@@ -135,13 +138,14 @@ class QNARX(DynamicEstimator):
             raise InputError(
                 "a loaded model does not keep its search. Call fit, with start=model.model_ if N is small."
             )
-        began, data = time.perf_counter(), signals.training(u, y, sample_weight, self.predictor_)
+        began, data = perf_counter(), signals.training(u, y, sample_weight, self.predictor_)
         with blas_threads():
             options = checked_options(self.get_params(deep=False))
             # A fit leaves this share of its time budget to the same step.
             records = replace(data.records(options.within(1 - SEARCH_SHARE)), means=self._choice.means)
             signals.require_rows(records, self.lags_)
-            return clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
+            new = clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
+            return new._diagnosed(data)
 
     def _aim(self) -> Aim:
         if is_integer(self.objective) and int(self.objective) >= 1:
@@ -159,6 +163,8 @@ class QNARX(DynamicEstimator):
         )
         fits = [each.fit for each in self._choice.members]
         self.result_ = reported(fits[0], self._choice.stopped, error, began)
+        if self.constraints is not None:
+            self.constraints.warn_if_broken(self.model_, records.design(self.lags_).x, self.result_.status)
         self.candidates_ = Candidates(pd.DataFrame(self._choice.table)) if choice.table else None
         shapes = [fit.family.shape for fit in fits]
         self.structure_ = " + ".join(dict.fromkeys(each.structure if each.n_coupled else "linear" for each in shapes))

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fiscids_sysid.assess.experiment import diagnose_static
 from fiscids_sysid.assess.scoring import evaluate_static
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs
@@ -82,6 +83,7 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
     model_ : The `QModel`.
     result_ : The `FitResult`.
     candidates_ : The `Candidates` of a choice of N, or None.
+    diagnosis_ : What the regressors can and cannot show. Each of its `warnings` was issued as a `DataWarning`.
     """
 
     def __init__(
@@ -197,4 +199,8 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
         self.result_ = reported(fit, stopped, error, began)
         self.structure_ = fit.family.shape.structure if fit.family.shape.n_coupled else "linear"
         self._fit, self._frame = fit, samples.frame
+        if self.constraints is not None:
+            self.constraints.warn_if_broken(self.model_, samples.x, self.result_.status)
+        self.diagnosis_ = diagnose_static(samples.x, names)
+        self.diagnosis_.warn()
         return self

@@ -61,6 +61,10 @@ class Predictor(DynamicModel):
     def least_warm_up(self) -> int:
         return self.lags.max_lag
 
+    @property
+    def input_reach(self) -> tuple[int, ...]:
+        return tuple(max(own, default=0) for own in self.lags.u)
+
     def describe(self) -> list[tuple[str, str]]:
         return [("Lags", str(self.lags))]
 

@@ -18,6 +18,11 @@ from fiscids_sysid.model.flow.qmodel import QModel, warn_of_guard
 logger = logging.getLogger(__name__)
 
 
+def future_rows(u: Array, y: Array, first: int) -> int:
+    """Return how many rows from `first` on have their inputs, if no output is measured from there on."""
+    return int(np.isfinite(u[first:]).all(axis=1).cumprod().sum()) if np.isnan(y[first:]).all() else 0
+
+
 class DynamicModel(ABC):
     """A plant in discrete time. Signals have a row a sample and a column a channel.
 
@@ -61,6 +66,12 @@ class DynamicModel(ABC):
     def describe(self) -> list[tuple[str, str]]:
         """Return the family's own lines of a summary, as labels and their text."""
 
+    @property
+    def input_reach(self) -> tuple[int, ...]:
+        """The longest dead time of each input that the model has room for, in samples, and one more."""
+        system = self.system()
+        return tuple(delay + len(system.x_nominal) for delay in system.delays)
+
     def linear(self) -> "DynamicModel | None":
         """Return the linear model that scores are set beside."""
         return None
@@ -88,6 +99,7 @@ class DynamicModel(ABC):
         """Return each row's prediction from the outputs measured up to `horizon` rows before it.
 
         The first `least_warm_up` rows of a record, and of what follows a gap, are `y` itself. So are the gaps.
+        Rows at the end that have inputs and no outputs are forecast, up to `horizon` of them.
         """
         if not is_integer(horizon) or horizon < 1:
             raise InputError(f"horizon must be a whole number of at least 1, not {horizon!r}.")
@@ -99,9 +111,19 @@ class DynamicModel(ABC):
         parts = [part for part in stretches(u, y) if part.stop - part.start > first]
         if not parts:
             raise InputError(f"the model looks {first} rows back, so it needs at least {first + 1} rows without a gap.")
+        known, last = y.copy(), parts[-1]
+        if future := future_rows(u, y, last.stop):
+            # No prediction within the horizon sees these rows' outputs, so any values can stand in for them.
+            parts[-1] = slice(last.start, last.stop + min(future, horizon))
+            known[last.stop :] = y[last.stop - 1]
+        if future > horizon:
+            logger.warning(
+                "The last %d rows have no outputs, and a horizon of %d forecasts only %d. Give the horizon %d.",
+                *(future, horizon, horizon, future),
+            )
         for part in parts:
             rows = slice(part.start + first, part.stop)
-            predicted[rows], acted[rows] = self.ahead(u[part], y[part], horizon)
+            predicted[rows], acted[rows] = self.ahead(u[part], known[part], horizon)
             self._report_escape(predicted[rows], rows.start, "prediction")
         warn_of_guard(acted)
         return predicted

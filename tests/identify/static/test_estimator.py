@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,17 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fiscids_sysid import Constraints, EscapeError, GuardWarning, InputError, Mask, QModel, QRegressor, load
+from fiscids_sysid import (
+    Constraints,
+    DataWarning,
+    EscapeError,
+    GuardWarning,
+    InputError,
+    Mask,
+    QModel,
+    QRegressor,
+    load,
+)
 from fiscids_sysid.exact import gallery
 from fiscids_sysid.identify import resources
 
@@ -189,3 +200,19 @@ def test_a_fit_that_cannot_be_held_is_refused_with_the_estimate(monkeypatch):
 def test_bad_input_is_named(options, x, y, message):
     with pytest.raises(InputError, match=message):
         QRegressor(**options).fit(x, y)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        (Constraints(outputs=(-np.inf, 1.2)), r"on its outputs: output 1 at point \d+ is .* upper bound of 1.2"),
+        (Constraints(outputs=(3, np.inf), points=[[0.5]]), "at point 0 is .* lower bound of 3"),
+    ],
+)
+def test_a_bound_that_an_unfinished_solve_breaks_is_named(constraints, message):
+    x = np.linspace(-1, 1, 50)[:, None]
+    fit = QRegressor(1, solver="ipopt", constraints=constraints, max_iterations=1)
+    with pytest.warns(DataWarning, match=message):
+        fit.fit(x, np.exp(0.7 * x[:, 0]))
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        fit.set_params(max_iterations=None).fit(x, np.exp(0.7 * x[:, 0]))
