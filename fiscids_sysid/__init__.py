@@ -3,10 +3,12 @@
 Names are imported on first use, so that `fiscids --help` does not load the numerical stack.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fiscids_sysid.errors import DataWarning, EscapeError, GuardWarning, InputError
+from fiscids_sysid.spelling import spell_out
 
 if TYPE_CHECKING:
     from fiscids_sysid import containment, control, exact
@@ -40,6 +42,8 @@ _HOMES = {
     "load": "identify",
     "read_table": "data",
 }
+
+spell_out(sys.stdout)
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,7 @@ from typer.core import TyperCommand
 
 from fiscids_sysid.cli.terminal import messages, say
 from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.spelling import spell_out
 
 __all__ = ["main"]
 
@@ -100,6 +101,8 @@ for _name in COMMANDS:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `fiscids` on `arguments` (by default the process's), and exit with its status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A console in a legacy code page has no τ or →, which must not cost the result.
+        # A file name that is not valid text must not cost the result.
         sys.stdout.reconfigure(errors="backslashreplace")
+    spell_out(sys.stdout, "backslashreplace")
+    spell_out(sys.stderr, "backslashreplace")
     app(args=arguments, prog_name="fiscids")

@@ -1,12 +1,12 @@
 """What `predict` and `simulate` do with a saved model and a data file."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import typer
 from numpy.typing import NDArray
 
 from fiscids_sysid.assess.scores import score
@@ -216,8 +216,8 @@ def deliver(job: Job, run: Run, save: str | None, as_json: bool) -> None:
         table = {} if save else {"columns": {name: cells.tolist() for name, cells in plain.items()}}
         show_json({"rows_scored": int(scored.sum()), "scores": scores, "saved": save, "remarks": remarks(), **table})
     elif save is None:
-        sys.stdout.write(csv_text(frame))
-        sys.stdout.flush()
+        # A table is data: it goes out as UTF-8 whatever the code page, so that its names can be read back.
+        typer.echo(csv_text(frame).encode(), nl=False)
 
     if copied := int((~run.own & (job.record.rows >= 0)).sum()):
         note(f"{copied:,} of {len(frame):,} rows are warm-up or gaps: not {run.verb}, but copied from the data.")

@@ -11,9 +11,10 @@ import joblib
 import numpy as np
 
 from fiscids_sysid.errors import DataWarning, InputError
+from fiscids_sysid.identify.resources import check_budget
 from fiscids_sysid.model import Mask, QModel
 from fiscids_sysid.model.arrays import MAX_STATES, Array, checked_positive, floats, is_integer
-from fiscids_sysid.model.flow.structures import STRUCTURES
+from fiscids_sysid.model.flow.structures import STRUCTURES, Shape
 from fiscids_sysid.shooting.settings import Objective, Settings
 
 Progress = Callable[[float, str], None]
@@ -174,6 +175,9 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     solver = one_of(given["solver"], "solver", ("gauss-newton", "ipopt"))
     if constraints is not None and not (isinstance(constraints, Constraints) and solver == "ipopt" and n_states):
         raise InputError("constraints must be a Constraints value, and need solver='ipopt' and a given n_states.")
+    budget = checked_positive(given["time_budget"], "time_budget") or np.inf
+    if n_states:
+        check_budget(Shape(structure if isinstance(structure, str) else "full", n_states), budget)
     return Options(
         n_states=n_states,
         structure=structure,
@@ -187,7 +191,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         constraints=constraints,
         guard=bool(given["guard"]),
         max_iterations=_count(given["max_iterations"], "max_iterations", 10**9),
-        deadline=time.time() + (checked_positive(given["time_budget"], "time_budget") or np.inf),
+        deadline=time.time() + budget,
         seed=_seed(given["random_state"]),
         n_jobs=joblib.cpu_count() + 1 + max(jobs or -1, -joblib.cpu_count()) if (jobs or -1) < 0 else int(jobs),
     )

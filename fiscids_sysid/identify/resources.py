@@ -1,11 +1,11 @@
 """Cores and memory: keep BLAS from competing with the fit's own threads, and refuse a fit that cannot be held."""
 
-import os
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from fiscids_sysid.errors import InputError
@@ -14,6 +14,9 @@ from fiscids_sysid.model.flow.structures import Shape, n_fields
 
 MAX_PARAMETERS = 30_000
 MAX_FITTED_STATES = 64
+# A rule of thumb from one server core: 360 fields take 2 s, and the time grows as their number to the power 1.5.
+_FIELDS_IN_A_SECOND = 230
+_GRACE_SECONDS = 3
 
 
 @cache
@@ -27,9 +30,7 @@ def blas_threads(count: int = 1) -> AbstractContextManager[Any]:
 
 def memory_limit() -> float:
     """Return the machine's memory in bytes, or its container's if that is less."""
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
@@ -53,4 +54,14 @@ def check_capacity(rows: int, n: int, m: int, shape: Shape, threads: int) -> Non
         raise InputError(
             f"this fit of {count:,} coefficients to {rows:,} rows needs about {needed / 1e9:.3g} GB of memory, and the "
             f"machine has {memory_limit() / 1e9:.3g} GB. {remedy}"
+        )
+
+
+def check_budget(shape: Shape, seconds: float) -> None:
+    """Refuse a time budget that compilation alone would far exceed, since that cannot be cut short."""
+    needed = (n_fields(shape) / _FIELDS_IN_A_SECOND) ** 1.5
+    if not shape.closed and needed > seconds + _GRACE_SECONDS:
+        raise InputError(
+            f"the kernels of {shape.n_states} {shape.structure} states take roughly {needed:.0f} s to compile, and "
+            f"the time budget leaves {seconds:.2g} s. Raise it, use fewer states, or use structure='neurons'."
         )

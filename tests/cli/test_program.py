@@ -1,12 +1,13 @@
 import dataclasses
 import io
+import os
 import subprocess
 import sys
 
 import pytest
 import typer
 
-from fiscids_sysid import InputError
+from fiscids_sysid import InputError, QModel
 from fiscids_sysid.cli import COMMANDS, app, terminal
 from fiscids_sysid.cli.options import parse_lags
 from fiscids_sysid.data import ReadOptions
@@ -85,3 +86,25 @@ def test_a_log_gets_a_line_of_progress_every_few_seconds(monkeypatch, capsys):
         for fraction in (0.1, 0.5, 0.6):
             progress(fraction, "fitting")
     assert capsys.readouterr() == ("", " 50% fitting\n")
+
+
+def in_cp1252(*arguments):
+    legacy = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    return subprocess.run([sys.executable, *arguments], capture_output=True, env=legacy, check=True).stdout
+
+
+def test_a_legacy_code_page_gets_the_signs_spelled_out():
+    printed = in_cp1252("-c", "import fiscids_sysid; print('2 ≤ N, u → Δp, ξ₁ at 5 °C, x⁴, 温')")
+    assert printed.decode("cp1252").strip() == "2 <= N, u -> Deltap, xi1 at 5 °C, x^4, \\u6e29"
+
+
+def test_a_piped_table_keeps_its_names_in_a_legacy_code_page(tmp_path):
+    QModel([[[1, 0, 0]]], [0], [[1]], [0], regressor_names=["x"], output_names=["Δp"]).save(tmp_path / "m.json")
+    (tmp_path / "x.csv").write_text("x\n1\n2\n")
+    printed = in_cp1252("-m", "fiscids_sysid.cli", "predict", tmp_path / "m.json", tmp_path / "x.csv")
+    assert "Δp" in printed.decode().splitlines()[0]
+
+
+def test_a_budget_that_compilation_would_break_is_refused_at_once(fiscids):
+    line = "fit duffing.csv --input u --output y --states 20 --y-lags 2 --u-lags 2 --structure full --time-budget 3"
+    assert "s to compile, and the time budget leaves" in fiscids(line, status=2).stderr
