@@ -73,6 +73,20 @@ class Value:
     def lane(self, index: int) -> "Value":
         return self if self.width == 1 else self.code.emit(f"extractelement {self}, i32 {index}", self.kind)
 
+    def sum(self) -> "Value":
+        """Return the sum of the lanes."""
+        if self.width == 1:
+            return self
+        half = self.width // 2
+        picks = (", ".join(f"i32 {k}" for k in range(first, first + half)) for first in (0, half))
+        low, high = (
+            self.code.emit(f"shufflevector {self}, {self.type} poison, <{half} x i32> <{pick}>", self.kind, half)
+            if half > 1
+            else self.lane(k)
+            for k, pick in enumerate(picks)
+        )
+        return (low + high).sum()
+
     def all(self) -> "Value":
         """Return 1 where a truth value holds in every lane, and 0 otherwise."""
         mask = self.code.emit(f"bitcast {self} to i{self.width}", f"i{self.width}")
@@ -225,6 +239,11 @@ class Code:
         head = f"{first.type} @llvm.{name}.{'' if first.width == 1 else f'v{first.width}'}f64"
         self._declared[f"declare {head}({', '.join(value.type for value in values)})"] = None
         return self.emit(f"call {head}({', '.join(map(str, values))})", REAL, first.width)
+
+    def call(self, address: Value, *arrays: Memory) -> None:
+        """Call the C function at this address, which takes pointers and returns nothing."""
+        function = self.emit(f"inttoptr {address} to ptr", "ptr")
+        self.lines.append(f"call void {function.name}({', '.join(f'ptr {array.name}' for array in arrays)})")
 
     def range(self, first: Any, end: Any = None, step: int = 1) -> Iterator[Value]:
         """Loop as Python's `range` does."""

@@ -5,8 +5,8 @@ import os
 import re
 import threading
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -14,10 +14,26 @@ import numpy as np
 from fiscids_sysid.machine.code import INTEGER, REAL, Code, Memory, Value
 from fiscids_sysid.machine.store import kept
 
+T = TypeVar("T")
 # Neither LLVM's context nor CasADi's reference counts are thread-safe.
 lock = threading.RLock()
 _C_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "*": ctypes.c_void_p, "#": ctypes.c_void_p}
 _X86_LEVELS = {"x86-64-v3": ["avx2", "fma"], "x86-64-v4": ["avx2", "fma", "avx512f"]}
+
+
+def once(build: Callable[..., T]) -> Callable[..., T]:
+    """Keep what `build` returns. Threads that want one kernel wait for the first of them to build it."""
+    built: dict[Any, T] = {}
+
+    @wraps(build)
+    def kept_or_built(*key: Any) -> T:
+        if key not in built:
+            with lock:
+                if key not in built:
+                    built[key] = build(*key)
+        return built[key]
+
+    return kept_or_built
 
 
 @cache

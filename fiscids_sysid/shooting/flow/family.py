@@ -54,6 +54,15 @@ class Family:
     def size(self) -> int:
         return int(self.free.sum())
 
+    @cached_property
+    def sources(self) -> NDArray[np.int64]:
+        """Where each output's derivative by each free entry of z0, readout and offset lies in (∂y/∂z0, z(1), 0, 1)."""
+        m, N = self.start.readout.shape
+        own = np.eye(m, dtype=np.int64)
+        by_readout = np.where(np.repeat(own, N, axis=1), N + np.tile(np.arange(N), m), 2 * N)
+        every = np.hstack([np.tile(np.arange(N), (m, 1)), by_readout, 2 * N + own])
+        return np.ascontiguousarray(every[:, self.free[self.start.theta.size :]], np.int64)
+
     def unknowns(self) -> Array:
         return self._vector[self.free]
 

@@ -65,6 +65,7 @@ class _Run(Descent[Point]):
         self.lag, self.stride, self.next_leap = 1.0, 0.1, 5
         self._losses: dict[int, tuple[Point, float]] = {}
         self.curvature: Curvature | None = None
+        self.jacobian = Linearisation(problem)
         self.freedom, self.drift = float(len(unknowns)), 0.0
         self.trusted = problem.evaluate(unknowns, settings.integrator)
         super().__init__(self.trusted, np.append(problem.family.metric[problem.family.free], np.ones(problem.n_starts)))
@@ -104,18 +105,18 @@ class _Run(Descent[Point]):
         if settings.robust and (iteration < 30 or iteration % 10 == 0):
             self.objective = replace(self.objective, width=huber_width(point.errors, self.problem.weights))
             self._losses.clear()
-        weights, J = self.objective.reweighted(point.errors, self.problem.weights), Linearisation(self.problem, point)
+        weights, J = self.objective.reweighted(point.errors, self.problem.weights), self.jacobian.at(point)
         if self.curvature is None or len(self.penalty) < MANY_UNKNOWNS or iteration % 4 == 0:
             self.curvature = J.curvature(weights, triangular=self.residual(point) < settings.precise)
             self.drift = self._update_ridge(self.curvature, iteration)
         else:
             self.curvature, self.drift = replace(self.curvature, exact=False), 0.0
         return Quadratic(
-            J.transposed_times(weights * point.errors) + self.ridges() * point.unknowns,
+            J.pulled(weights, point.errors) + self.ridges() * point.unknowns,
             self.curvature,
             self.ridges(),
-            lambda step, trial, _: J.transposed_times(weights * (trial.errors - (point.errors + J.times(step)))),
-            None if self.curvature.exact else lambda v: J.normal_times(v, weights),
+            lambda step, trial, _: J.pulled(weights, trial.errors - point.errors, -step),
+            None if self.curvature.exact else lambda v: J.pulled(weights, None, v),
         )
 
     def step(self, local: Quadratic) -> bool:
@@ -168,9 +169,9 @@ class _Run(Descent[Point]):
         goal, damping = self.cost(point), self.damping * 1e-6
         for k in range(8):
             weights = self.objective.reweighted(point.errors, problem.weights)
-            jacobian = Linearisation(problem, point)
+            jacobian = self.jacobian.at(point)
             curvature = jacobian.curvature(weights, triangular=True, sketch=False)
-            gradient = jacobian.transposed_times(weights * point.errors) + ridges * point.unknowns
+            gradient = jacobian.pulled(weights, point.errors) + ridges * point.unknowns
             while True:
                 root = curvature.factor(ridges + damping * self.metric)
                 assert root is not None

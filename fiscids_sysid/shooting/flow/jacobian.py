@@ -5,107 +5,92 @@ row of J adds those outputs' rows, weighted by `feedback`: J = (I − feedback)�
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fiscids_sysid.machine import lanes
+from fiscids_sysid.machine.blas import gram_routine
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.flow import sweeps
 
 Index = NDArray[np.int64]
 _SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], 65_521)
+_NONE = np.empty(0, np.int64)
+# Rows of J that go to BLAS at once: enough to keep it busy, and few enough to stay in the cache.
+_ROWS_AT_ONCE = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """What a simulation adds to a block.
+class Loop(NamedTuple):
+    """How a block's rows depend on each other.
 
-    Fed-back regressor k of row t is entry t·m − back[k] of the flattened outputs. Segment s spans
-    `edges[s]:edges[s + 1]`. Its entries `initial`, counted from its first, are the unknowns `columns[s]`.
+    Segment s spans `edges[s]:edges[s + 1]`, and feels no other. Fed-back regressor k of row t is entry t·m − back[k] of
+    the flattened outputs. A segment's entries `initial`, counted from its first, are the unknowns `columns[s]`.
     """
 
-    back: Index
     edges: Index
-    initial: Index
-    columns: Index
-
-    def entries(self, m: int) -> Index:
-        return self.edges[:-1, None] * m + self.initial
+    back: Index = _NONE
+    initial: Index = _NONE
+    columns: Index = _NONE
 
 
-@dataclass(frozen=True, eq=False)
 class Jacobian:
-    """Its columns are θ, flattened, then the `extra` unknowns (z0, readout, offset), then the segments' starts."""
+    """Buffers that a problem fills at each point, for `xi`'s rows.
 
-    xi: Array
-    by_a: Array
-    extra: Array
-    feedback: Array | None = None
-    loop: Loop | None = None
+    The columns are θ, flattened, then the E `extra` unknowns (z0, readout, offset), then the segments' starts.
+    """
+
+    def __init__(self, xi: Array, m: int, Q: int, E: int, loop: Loop) -> None:
+        rows, n = xi.shape
+        self.xi, self.loop, self.shared = xi, loop, n * Q + E
+        self.by_a, self.extra, self.feedback = (np.zeros(rows * m * size + lanes()) for size in (Q, E, len(loop.back)))
+        self._sizes, self._products = (m, n, Q, E, len(loop.back), len(loop.initial)), np.zeros(rows * m)
+
+    def _block(self, edges: Index) -> tuple[Any, ...]:
+        arrays = self.xi, self.by_a, self.extra, self.feedback, self.loop.back, self.loop.initial, edges
+        return *self._sizes, len(edges) - 1, *arrays
+
+    def pulled(self, weights: Array, errors: Array | None, v: Array | None, starts: Array, out: Array) -> None:
+        """Add Jᵀ·(weights·(errors + J·v)) to `out`. That and `v` are laid out as `sweeps.pull` takes them."""
+        Q = self._sizes[2]
+        sizes = Q + -Q % lanes(), v is not None, errors is not None
+        sweeps.pull()(*self._block(self.loop.edges), *sizes, v, weights, errors, self._products, starts, out)
+
+    def gram(self, weights: Array, fold: float) -> tuple[Array, Array]:
+        """Return the lower triangle of the weighted JᵀJ: its shared part, and each segment's own rows.
+
+        With `fold` above 1, that many rows are first summed with random signs. This sketch leaves JᵀJ right on
+        average, and keeps the rare rows that a subsample would miss.
+        """
+        edges, own = self._edges, len(self.loop.initial)
+        buckets = self._buckets(edges, fold) if fold > 1 else np.full(len(edges) - 1, _ROWS_AT_ONCE)
+        count = self.shared + own
+        gram, strips = np.zeros((count, count)), np.empty((len(buckets), own, count))
+        self._folded(edges, buckets, weights, fold, gram, strips)
+        return gram[: self.shared, : self.shared], strips
+
+    def pieces(self, weights: Array, fold: float) -> Iterator[tuple[Array, Index]]:
+        """Yield weighted rows of J or of its sketch, with the unknowns that their last columns stand for."""
+        edges = self._edges
+        for s in range(len(edges) - 1):
+            rows = self._folded(edges[s : s + 2], self._buckets(edges[s : s + 2], fold), weights, fold)
+            yield rows, self.loop.columns[s] if len(self.loop.initial) else _NONE
 
     @property
-    def _split(self) -> tuple[int, int]:
-        count = self.xi.shape[1] * self.by_a.shape[2]
-        return count, count + self.extra.shape[2]
+    def _edges(self) -> Index:
+        """Segments without unknowns of their own need not be kept apart."""
+        return self.loop.edges if len(self.loop.initial) else self.loop.edges[[0, -1]]
 
-    @cached_property
-    def _xi_by_column(self) -> Array:
-        return np.ascontiguousarray(self.xi.T)
+    def _buckets(self, edges: Index, fold: float) -> Index:
+        entries = np.diff(edges) * self._sizes[0]
+        return np.minimum(entries, np.maximum((entries / fold).astype(np.int64), max(8 * len(self.loop.initial), 32)))
 
-    def times(self, v: Array) -> Array:
-        """Return J·v as (rows, m)."""
-        a, b = self._split
-        product = np.einsum("tmq,tq->tm", self.by_a, self.xi @ v[:a].reshape(self.xi.shape[1], -1))
-        product += (self.extra.reshape(product.size, -1) @ v[a:b]).reshape(product.shape)
-        if self.loop is not None:
-            product.flat[self.loop.entries(product.shape[1])] = v[self.loop.columns]
-            product = self._recur(product, transpose=False)
-        return product
-
-    def transposed_times(self, w: Array, size: int) -> Array:
-        """Return Jᵀ·w, for `w` of shape (rows, m)."""
-        (a, b), result = self._split, np.zeros(size)
-        if self.loop is not None:
-            w = self._recur(np.array(w, order="C"), transpose=True)
-            result[self.loop.columns] = w.flat[self.loop.entries(w.shape[1])]
-        result[:a] = sum(((self._xi_by_column * w[:, o]) @ self.by_a[:, o]).ravel() for o in range(w.shape[1]))
-        result[a:b] = w.ravel() @ self.extra.reshape(w.size, -1)
-        return result
-
-    def pieces(self, root_weights: Array, fold: float) -> Iterator[tuple[Array, Index]]:
-        """Yield weighted rows of J, with the unknowns that their last columns stand for.
-
-        With `fold` above 1, that many rows are summed with random signs. This sketch leaves JᵀJ right on average, and
-        keeps the rare rows that a subsample would miss.
-        """
-        loop, m = self.loop, root_weights.shape[1]
-        apart = loop is not None and loop.initial.size > 0
-        edges = loop.edges if loop is not None and apart else np.array([0, len(self.xi)])
-        for s in range(len(edges) - 1):
-            part = slice(edges[s], edges[s + 1])
-            scale = np.ascontiguousarray(root_weights[part]).ravel()
-            own = loop.columns[s] if loop is not None and apart else np.empty(0, np.int64)
-            buckets = min(len(scale), max(int(len(scale) / fold), 8 * len(own), 32))
-            if buckets < len(scale):
-                scale = scale * np.resize(np.roll(_SIGNS, -part.start * m), len(scale))
-            yield self._folded(part, scale, buckets), own
-
-    def _folded(self, part: slice, scale: Array, buckets: int) -> Array:
-        xi, by_a, extra = self.xi[part], self.by_a[part], self.extra[part]
-        rows, m, Q = by_a.shape
-        none = np.empty(0, np.int64)
-        back, initial = (none, none) if self.loop is None else (self.loop.back, self.loop.initial)
-        count, depth, chunk = self._split[1] + len(initial), int(back.max(initial=0)) + m, sweeps.chunk()
-        width = count + -count % chunk + chunk
-        ring, out = np.zeros((depth, width)), np.zeros((buckets, width))
-        feedback = None if self.feedback is None else self.feedback[part]
-        sizes = (rows, m, xi.shape[1], Q, extra.shape[2], len(back), len(initial), depth, buckets, width)
-        sweeps.fold()(*sizes, xi, by_a, extra, feedback, back, initial, scale, np.zeros(Q + chunk), ring, out)
+    def _folded(self, edges: Index, buckets: Index, weights: Array, fold: float, *gram: Array) -> Array:
+        count, depth = self.shared + len(self.loop.initial), int(self.loop.back.max(initial=0)) + self._sizes[0]
+        width = count + -count % sweeps.chunk() + lanes()
+        ring, out = np.zeros((depth, width)), np.empty((buckets.max(), width))
+        signs = _SIGNS[int(edges[0]) % 4099 :]
+        sizes = depth, width, len(signs) * (fold > 1), gram_routine() if gram else 0
+        sweeps.fold()(*self._block(edges), *sizes, buckets, signs, weights, ring, out, *gram or (None, None))
         return out[:, :count]
-
-    def _recur(self, v: Array, transpose: bool) -> Array:
-        assert self.loop is not None
-        sweeps.recur(transpose)(*v.shape, len(self.loop.back), self.loop.back, self.feedback, v)
-        return v

@@ -1,6 +1,6 @@
 """The hot loop: flows, their gradients and simulations, from CasADi's interval, on a vector of samples at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any, NamedTuple
@@ -16,10 +16,12 @@ from fiscids_sysid.model.flow.neurons import neuron
 from fiscids_sysid.model.flow.structures import LAYERS, Shape, n_fields
 from fiscids_sysid.shooting.flow.family import Parameters
 from fiscids_sysid.shooting.flow.interval import adjoint, interval
+from fiscids_sysid.shooting.flow.jacobian import Jacobian
 
 # Sums that are formed together, which hides the latency of each.
 _TOGETHER = 8
 _SPARE = np.zeros(_TOGETHER)
+_SLOPES = "iii#**#*******"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,10 @@ class Segments(NamedTuple):
 
 
 class Kernel:
-    """The three operations of a structure and a Taylor order. Each is compiled on first use."""
+    """The operations of a structure and a Taylor order. Each is compiled on first use.
+
+    Those of a fit are first given the parameters, and return what each block then calls: one kernel, and no more.
+    """
 
     def __init__(self, shape: Shape, order: int) -> None:
         self._shape, self._order, self._lanes = shape, order, machine.lanes()
@@ -62,44 +67,63 @@ class Kernel:
     def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
         """Return z(1) for each row of ξ."""
         end = np.empty((len(xi), self._N))
-        self._call("over_rows", "i*", p, xi, steps, 0, len(xi), end)
+        self._bound("values", "ii***", p, steps)(np.ascontiguousarray(xi), len(xi), 0, None, None, end)
         return end
 
     def gradients(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, Array, Array]:
         """Return z(1), ∂y/∂(θᵀξ) as (rows, m, Q), and ∂y/∂z0 as (rows, m, N)."""
         (m, N), rows = p.readout.shape, len(xi)
-        results = np.empty((rows, N)), np.empty((rows, m, self._Q)), np.empty((rows, m, N))
-        self._call("over_rows", "i***", p, xi, steps, 0, rows, *results)
-        return results
+        by_a, both = np.empty((rows, m, self._Q)), np.empty((rows, m, 2 * N))
+        sources, call = np.tile(np.arange(2 * N, dtype=np.int64), m), self._bound("slopes", _SLOPES, p, steps)
+        call(np.ascontiguousarray(xi), rows, 2 * N, 0, sources, by_a, both, *[None] * 8)
+        return both[:, 0, N:], by_a, both[:, :, :N]
 
-    def simulate(self, p: Parameters, wiring: Wiring, segments: Segments, errors: Array, steps: int) -> None:
-        """Fill `errors`, given each segment's first rows."""
-        (xi, targets, edges), fed = segments, len(wiring.lags)
-        given = map(np.ascontiguousarray, [edges, wiring.back, wiring.gain, wiring.skip, targets, p.offset])
-        self._call("over_segments", "iii##*****", p, xi, steps, fed, len(edges) - 1, wiring.depth, fed, *given, errors)
+    def predictor(self, p: Parameters, steps: int) -> Callable[[Array, Array, Array], None]:
+        """Return (ξ, targets, errors), which fills the errors."""
+        call = self._bound("values", "ii***", p, steps)
+        return lambda xi, targets, errors: call(xi, len(xi), 1, p.offset, targets, errors)
 
-    def _call(self, job: str, signature: str, p: Parameters, xi: Array, steps: int, spare: int, *rest: Any) -> None:
-        (n, m), shape, order = (xi.shape[1], len(p.offset)), self._shape, self._order
+    def simulator(self, p: Parameters, wiring: Wiring, steps: int) -> Callable[[Segments, Array], None]:
+        """Return (segments, errors), which fills the errors, given each segment's first rows."""
+        fed, depth = len(wiring.lags), wiring.depth
+        call = self._bound("simulation", "iii##*****", p, steps, fed)
+        back, gain, skip = map(np.ascontiguousarray, [wiring.back, wiring.gain, wiring.skip])
+
+        def simulate(segments: Segments, errors: Array) -> None:
+            xi, targets, edges = segments
+            call(xi, len(edges) - 1, depth, fed, edges, back, gain, skip, targets, p.offset, errors)
+
+        return simulate
+
+    def deriver(self, p: Parameters, sources: Array, steps: int, wiring: Wiring | None = None) -> Callable[..., None]:
+        """Return (a Jacobian, ξ), which fills it. A simulation's also takes its errors, and 1 for the rows it runs."""
+        fed = len(wiring.lags) if wiring else 0
+        call, wires = self._bound("slopes", _SLOPES, p, steps, fed), list[Any]([None] * 4)
+        if wiring:
+            wires = [*map(np.ascontiguousarray, [wiring.back, wiring.gain, wiring.skip, wiring.gain.T @ p.theta])]
+
+        def derive(J: Jacobian, xi: Array, errors: Array | None = None, live: Array | None = None) -> None:
+            call(xi, len(xi), sources.shape[1], fed, sources, J.by_a, J.extra, *wires, errors, live, J.xi, J.feedback)
+
+        return derive
+
+    def _bound(self, job: str, signature: str, p: Parameters, steps: int, fed: int = 0) -> Callable[..., None]:
+        (n, m), shape, order = (len(p.theta), len(p.offset)), self._shape, self._order
         if shape.closed:
             shape, order, steps = Shape(shape.structure, 0), 0, 1
-        work = np.empty((n + 2 * self._Q + (steps + 2) * self._N + spare) * self._lanes)
-        arrays = map(np.ascontiguousarray, [xi, np.append(p.theta / steps, _SPARE), p.z0, p.readout])
-        _compiled(shape, order, job, signature)(self._Q, self._N, n, m, steps, *arrays, work, *rest)
+        size = (n + 2 * self._Q + (steps + 2) * self._N + 2 + fed) * self._lanes
+        arrays = [*map(np.ascontiguousarray, [np.append(p.theta / steps, _SPARE), p.z0, p.readout])]
+        run = _compiled(shape, order, job, signature)
+        return lambda xi, *rest: run(self._Q, self._N, n, m, steps, xi, *arrays, np.empty(size), *rest)
 
 
-@cache
-def _built(shape: Shape, order: int, job: str, signature: str) -> machine.Kernel:
+@machine.once
+def _compiled(shape: Shape, order: int, job: str, signature: str) -> machine.Kernel:
     def write(code: Code, *arguments: Any) -> None:
         flows = (_Layers if shape.closed else _Flows)(code, shape, order, *arguments[:10])
         getattr(flows, job)(*arguments[10:])
 
     return machine.compiled(write, "iiiii*****" + signature)
-
-
-def _compiled(*key: Any) -> machine.Kernel:
-    """Threads that want one kernel wait for the first of them to build it."""
-    with machine.lock:
-        return _built(*key)
 
 
 class _Flows:
@@ -114,7 +138,9 @@ class _Flows:
         self.costate = self.total + self.Q
         self.nodes = self.costate + self.N
         self.end = self.nodes + self.steps * self.N
-        self.x = self.end + self.N
+        # A 0 and a 1 lie between.
+        self.x = self.end + (self.N + 2)
+        self.past = self.x + self.n
 
     def _arguments(self, j: Value) -> tuple[list[Value], list[Value]]:
         node = self.nodes + j * self.N
@@ -156,34 +182,68 @@ class _Flows:
             for q in range(self.Q):
                 self.total[q] += part[q]
 
-    def over_rows(self, rows: Value, end: Memory, by_a: Any = None, by_z0: Any = None) -> None:
-        """With `by_a`, each output's gradient is written too."""
-        code, N, Q, m = self.code, self.N, self.Q, self.m
+    def _output(self, o: Value, first: Any) -> Value:
+        total = self.code.variable(first)
+        for i in self.code.range(self.N):
+            total.value += self.end[i] * self.readout[o * self.N + i]
+        return total.value
+
+    def _with_past(self, first: Value, weights: Memory, fed: Value) -> Value:
+        total = self.code.variable(first)
+        for k in self.code.range(fed - 1, -1, -1):
+            total.value += self.past[k] * weights[k]
+        return total.value
+
+    def values(self, rows: Value, read: Value, offset: Memory, targets: Memory, out: Memory) -> None:
+        """Write each row's z(1), or with `read` its errors."""
+        code, N, m = self.code, self.N, self.m
         for first in code.range(0, rows, self.L):
             some = code.rows(first, rows, self.L)
             for k in code.range(self.n):
                 self.x[k] = (self.xi + k).gather(some, self.n)
-            self._forward(by_a is not None)
-            for i in code.range(N):
-                (end + i).scatter(some, N, self.end[i])
-            for o in code.range(m) if by_a else []:
+            self._forward()
+            for i in code.range((1 - read) * N):
+                (out + i).scatter(some, N, self.end[i])
+            for o in code.range(read * m):
+                (out + o).scatter(some, m, self._output(o, offset[o] - (targets + o).gather(some, m)))
+
+    def slopes(
+        self, rows: Value, E: Value, fed: Value, sources: Memory, by_a: Memory, extra: Memory, *loop: Any
+    ) -> None:
+        """Write a `Jacobian`. With `fed` errors, ξ is first moved by them, and a row that is not `live` gets none."""
+        (back, gain, skip, through, errors, live, moved, feedback), code = loop, self.code
+        n, N, Q, m, share = self.n, self.N, self.Q, self.m, 1.0 / self.steps
+        self.end[N], self.end[N + 1] = code.constant(0.0), code.constant(1.0)
+        for first in code.range(0, rows, self.L):
+            some, alive = code.rows(first, rows, self.L), code.variable(1.0, self.L)
+            for k in code.range(n):
+                self.x[k] = (self.xi + k).gather(some, n)
+            with code.when(fed > 0):
+                alive.value = live.gather(some, 1)
+                for k in code.range(fed):
+                    self.past[k] = errors.gather([code.select(t * m < back[k], 0, t * m - back[k]) for t in some], 1)
+                for j in code.range(n):
+                    self.x[j] = self._with_past(self.x[j], gain + j * fed, fed) * alive.value
+                    (moved + j).scatter(some, n, self.x[j])
+            self._forward(derive=True)
+            for o in code.range(m):
                 self._backward(self.readout + o * N)
-                share = 1.0 / self.steps
                 for q in code.range(Q):
                     (by_a + (o * Q + q)).scatter(some, m * Q, self.total[q] * share)
-                for i in code.range(N):
-                    (by_z0 + (o * N + i)).scatter(some, m * N, self.costate[i])
+                for e in code.range(E):
+                    source = sources[o * E + e]
+                    value = self.costate[code.select(source < N, source, source + self.steps * N)]
+                    (extra + (o * E + e)).scatter(some, m * E, value * alive.value)
+                for k in code.range(fed):
+                    total = code.variable(0.0, self.L)
+                    for q in code.range(Q):
+                        total.value += self.total[q] * through[k * Q + q]
+                    value = (total.value * share + skip[o * fed + k]) * alive.value
+                    (feedback + (o * fed + k)).scatter(some, m * fed, value)
 
-    def over_segments(self, segments: Value, depth: Value, fed: Value, *arrays: Memory) -> None:
+    def simulation(self, segments: Value, depth: Value, fed: Value, *arrays: Memory) -> None:
         """Simulate one segment a lane. A lane whose segment has ended repeats the longest's row, and its results."""
         (edges, back, gain, skip, targets, offset, errors), code, m = arrays, self.code, self.m
-        past = self.x + self.n
-
-        def with_past(first: Value, weights: Memory) -> Value:
-            total = code.variable(first)
-            for k in code.range(fed - 1, -1, -1):
-                total.value += past[k] * weights[k]
-            return total.value
 
         def length(s: Value) -> Value:
             return edges[s + 1] - edges[s]
@@ -195,15 +255,13 @@ class _Flows:
             for t in code.range(depth, length(longest)):
                 some = [code.select(t < count, start, spare) + t for start, count in spans]
                 for k in code.range(fed):
-                    past[k] = (errors + -back[k]).gather(some, m)
+                    self.past[k] = (errors + -back[k]).gather(some, m)
                 for j in code.range(self.n):
-                    self.x[j] = with_past((self.xi + j).gather(some, self.n), gain + j * fed)
+                    self.x[j] = self._with_past((self.xi + j).gather(some, self.n), gain + j * fed, fed)
                 self._forward()
                 for o in code.range(m):
-                    error = code.variable(with_past(offset[o] - (targets + o).gather(some, m), skip + o * fed))
-                    for i in code.range(self.N):
-                        error.value += self.end[i] * self.readout[o * self.N + i]
-                    (errors + o).scatter(some, m, error.value)
+                    error = self._with_past(offset[o] - (targets + o).gather(some, m), skip + o * fed, fed)
+                    (errors + o).scatter(some, m, self._output(o, error))
 
 
 class _Layers(_Flows):

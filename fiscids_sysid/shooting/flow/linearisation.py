@@ -1,74 +1,84 @@
 """A problem's Jacobian at one point."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Self, TypeVar
 
 import numpy as np
 
+from fiscids_sysid.machine import lanes, shared_out
+from fiscids_sysid.machine.blas import symmetric
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.curvature import Curvature, triangle
 from fiscids_sysid.shooting.flow.problems import Point, Problem
 
+T = TypeVar("T")
 # A sketch with this many rows an unknown gives JᵀJ to about a half in every direction: a good preconditioner.
 _ROWS_AN_UNKNOWN = 16
 _LEAST_ROWS = 4000
 
 
 class Linearisation:
-    """J at `point`, acting on the problem's unknowns."""
+    """J, acting on the problem's unknowns. Its buffers are reused: `at` moves it to a point."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self._problem = problem
-        self._parts = list(problem.each(lambda block: problem.jacobian(point, block)))
-        count = problem.family.start.theta.size
-        self._shared = count + int(problem.family.free[count:].sum())
-        self._size = self._shared + problem.n_starts
-        self._free = np.concatenate([np.flatnonzero(problem.family.free[:count]), np.arange(count, self._size)])
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._parts = problem, problem.jacobians()
+        (n, Q), self._shared = problem.family.start.theta.shape, self._parts[0].shared
+        self._size, free = self._shared + problem.n_starts, np.flatnonzero(problem.family.free[: n * Q])
+        self._free = np.concatenate([free, np.arange(n * Q, self._size)])
+        # Where each shared unknown lies for the kernels, which pad θ's rows to whole vectors.
+        width, extras = Q + -Q % lanes(), self._shared - n * Q
+        self._places = np.concatenate([free // Q * width + free % Q, n * width + np.arange(extras)])
+        self._padded = n * width + extras + 2 * lanes()
+        self._firsts = np.cumsum([0, *(part.loop.columns.size for part in self._parts)]).tolist()
 
-    def times(self, v: Array) -> Array:
-        whole = self._padded(v)
-        return np.concatenate(list(self._problem.each(lambda block: self._parts[block].times(whole))))
+    def at(self, point: Point) -> Self:
+        self._problem.derive(point, self._parts)
+        return self
 
-    def transposed_times(self, w: Array) -> Array:
-        blocks = self._problem.blocks
-        parts = self._problem.each(lambda block: self._parts[block].transposed_times(w[blocks[block]], self._size))
-        return sum(parts, np.zeros(self._size))[self._free]
+    def pulled(self, weights: Array, errors: Array | None = None, v: Array | None = None) -> Array:
+        """Return Jᵀ·(weights·(errors + J·v)), in one pass."""
+        starts, whole, blocks = np.zeros(self._problem.n_starts), None, self._problem.blocks
+        if v is not None:
+            whole = np.zeros(self._padded)
+            whole[self._places], starts[:] = v[: len(self._places)], v[len(self._places) :]
+        # Threads that wrote to neighbouring entries would share a cache line.
+        sums = np.zeros((len(blocks), self._padded + 16))
 
-    def normal_times(self, v: Array, weights: Array) -> Array:
-        """Return Jᵀ·diag(weights)·J·v in one pass."""
-        whole, blocks = self._padded(v), self._problem.blocks
+        def work(k: int) -> None:
+            given, own = None if errors is None else errors[blocks[k]], starts[self._firsts[k] : self._firsts[k + 1]]
+            self._parts[k].pulled(weights[blocks[k]], given, whole, own, sums[k])
 
-        def work(block: int) -> Array:
-            part = self._parts[block]
-            return part.transposed_times(weights[blocks[block]] * part.times(whole), self._size)
-
-        return sum(self._problem.each(work), np.zeros(self._size))[self._free]
+        self._problem.each(work)
+        return np.concatenate([sums.sum(axis=0)[self._places], starts])
 
     def curvature(self, weights: Array, triangular: bool = False, sketch: bool = True) -> Curvature:
         """Accumulate the weighted JᵀJ by blocks. Where rows far outnumber the unknowns, a sketch of J stands in."""
         fold = weights.size / max(_ROWS_AN_UNKNOWN * self._shared, _LEAST_ROWS)
         fold = fold if sketch and fold * self._shared >= 300 and fold >= 2 else 1
-        shared, blocks = self._shared, self._problem.blocks
-
-        def work(block: int) -> list[tuple[Array, Array]]:
-            pieces = self._parts[block].pieces(np.sqrt(weights[blocks[block]]), fold)
-            return [(rows if triangular else rows.T @ rows, own) for rows, own in pieces]
-
-        parts = (
-            part
-            for some in self._problem.each(work, None if shared < 300 else 2 * self._problem.threads)
-            for part in some
+        parts, blocks = self._parts, self._problem.blocks
+        if triangular:
+            pieces = self._in_turn(lambda k: list(parts[k].pieces(weights[blocks[k]], fold)))
+            return Curvature(self._stacked(piece for some in pieces for piece in some), True, fold == 1)
+        return Curvature(
+            self._summed(self._in_turn(lambda k: parts[k].gram(weights[blocks[k]], fold))), False, fold == 1
         )
-        return Curvature(self._stacked(parts) if triangular else self._summed(parts), triangular, fold == 1)
+
+    def _in_turn(self, work: Callable[[int], T]) -> Iterator[T]:
+        """Yield each block's result. Large ones are made a few at a time."""
+        blocks, threads = range(len(self._parts)), self._problem.threads
+        ahead = len(blocks) if self._shared < 300 else 2 * threads
+        for first in blocks[::ahead]:
+            yield from shared_out(work, blocks[first : first + ahead], threads)
 
     def _summed(self, parts: Iterable[tuple[Array, Array]]) -> Array:
         shared, total = self._shared, np.zeros((self._size, self._size))
-        for part, own in parts:
-            total[:shared, :shared] += part[:shared, :shared]
-            if len(own):
-                mine = slice(own[0], own[-1] + 1)
-                total[mine, mine], total[mine, :shared] = part[shared:, shared:], part[shared:, :shared]
-                total[:shared, mine] = part[:shared, shared:]
-        return total if len(self._free) == self._size else total[np.ix_(self._free, self._free)]
+        first = shared
+        for part, strips in parts:
+            total[:shared, :shared] += part
+            for strip in strips if strips.size else ():
+                own = slice(first, first := first + len(strip))
+                total[own, :shared], total[own, own] = strip[:, :shared], strip[:, shared:]
+        return symmetric(total if len(self._free) == self._size else total[np.ix_(self._free, self._free)])
 
     def _stacked(self, parts: Iterable[tuple[Array, Array]]) -> Array:
         count, waiting = len(self._free), list[Array]()
@@ -80,8 +90,3 @@ class Linearisation:
                 waiting = [triangle(np.vstack(waiting))]
         root = triangle(np.vstack(waiting))
         return np.pad(root, [(0, count - len(root)), (0, 0)])
-
-    def _padded(self, v: Array) -> Array:
-        whole = np.zeros(self._size)
-        whole[self._free] = v
-        return whole

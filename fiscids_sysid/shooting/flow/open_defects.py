@@ -17,7 +17,7 @@ from fiscids_sysid.shooting.curvature import Curvature
 from fiscids_sysid.shooting.damped import CONVERGED, INTERRUPTED, Descent, Quadratic
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.interval import adjoint, interval
-from fiscids_sysid.shooting.flow.problems import Regression, extra_columns
+from fiscids_sysid.shooting.flow.problems import Regression
 
 _INTERVALS = 16
 _ORDER = 4
@@ -85,7 +85,9 @@ class _Lifted(Descent[_Iterate]):
         later = np.array(costates[1:])
 
         by_theta = np.einsum("tk,tmq->tmkq", self.xi, (later @ by_a).sum(axis=0)).reshape(rows, m, -1)
-        extra = extra_columns(family, point.nodes[-1].T, costates[0])
+        common = np.column_stack([point.nodes[-1].T, np.zeros(rows), np.ones(rows)])
+        sources = np.concatenate([costates[0], np.repeat(common[:, None], m, axis=1)], axis=2)
+        extra = np.take_along_axis(sources, family.sources[None], axis=2)
         J = np.concatenate([by_theta[:, :, family.free[: p.theta.size]], extra], axis=2)
         residual = point.errors + np.einsum("jtmi,jit->tm", later, point.defects)
         slack = np.linalg.inv(np.eye(m) + np.einsum("jtmi,jtni->tmn", later, later) / price)

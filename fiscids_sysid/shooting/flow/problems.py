@@ -5,29 +5,24 @@ not depend on the number of threads.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
+from fiscids_sysid.machine import shared_out
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
-from fiscids_sysid.shooting.flow.family import Family, Parameters
+from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.jacobian import Jacobian, Loop
 from fiscids_sysid.shooting.flow.kernel import Kernel, Segments, Wiring, kernel
 
-T = TypeVar("T")
 _BLOCK_ROWS = 8192
 _BLOCK_SEGMENTS = 8
+# Rows that a pass reads twice while they are still in the cache.
+_CACHED_ROWS = 256
 MOST_START_UNKNOWNS = 1200
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "fiscids")
 
 
 class Point(NamedTuple):
@@ -54,52 +49,30 @@ class Problem(ABC):
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point: ...
 
     @abstractmethod
-    def jacobian(self, point: Point, block: int) -> Jacobian: ...
+    def jacobians(self) -> list[Jacobian]:
+        """Return each block's buffers."""
 
-    def each(self, work: Callable[[int], T], ahead: int | None = None) -> Iterator[T]:
-        """Yield `work` of every block's number, in order, with at most `ahead` results under way."""
+    @abstractmethod
+    def derive(self, point: Point, jacobians: list[Jacobian]) -> None: ...
 
-        def quietly(block: int) -> T:
-            with np.errstate(all="ignore"):
-                return work(block)
-
-        count = len(self.blocks)
-        if self.threads == 1 or count == 1:
-            yield from map(quietly, range(count))
-            return
-        for first in range(0, count, ahead or count):
-            yield from _pool(self.threads).map(quietly, range(first, min(count, first + (ahead or count))))
+    def each(self, work: Callable[[int], None]) -> None:
+        shared_out(work, range(len(self.blocks)), self.threads)
 
     def _kernel(self, integrator: Integrator) -> Kernel:
         return kernel(self.family.shape, integrator.order)
 
-    def _direct(self, point: Point, xi: Array) -> tuple[Parameters, Array, Array]:
-        p = self.family.parameters(point.unknowns)
-        end, by_a, by_z0 = self._kernel(point.integrator).gradients(p, xi, point.integrator.steps)
-        return p, by_a, extra_columns(self.family, end, by_z0)
-
-
-def extra_columns(family: Family, end: Array, by_z0: Array) -> Array:
-    """Return ∂y/∂(the free entries of z0, readout and offset) as (rows, m, count)."""
-    rows, m, N = by_z0.shape
-    free = np.flatnonzero(family.free[family.start.theta.size :])
-    extra = np.zeros((rows, m, len(free)))
-    for column, index in enumerate(free):
-        if index < N:
-            extra[:, :, column] = by_z0[:, :, index]
-        elif index < N + m * N:
-            extra[:, index // N - 1, column] = end[:, index % N]
-        else:
-            extra[:, index - N - m * N, column] = 1
-    return extra
+    def _jacobian(self, xi: Array, loop: Loop) -> Jacobian:
+        m, extras = self.family.sources.shape
+        return Jacobian(xi, m, self.family.start.theta.shape[1], extras, loop)
 
 
 class Regression(Problem):
     """Rows of ξ against rows of y, with every sample's defects closed."""
 
     def __init__(self, family: Family, xi: Array, y: Array, weights: Array, threads: int = 1) -> None:
-        self.family, self.xi, self.y, self.threads = family, np.ascontiguousarray(xi), y, threads
-        self.weights = np.repeat(weights[:, None], y.shape[1], axis=1)
+        self.family, self.threads = family, threads
+        self.xi, self.y = np.ascontiguousarray(xi, float), np.ascontiguousarray(y, float)
+        self.weights = np.repeat(weights[:, None].astype(float), y.shape[1], axis=1)
         size = int(np.clip(2e7 / (family.free.size * y.shape[1]), 512, _BLOCK_ROWS))
         count = 1 if len(y) <= size / 2 else 2 * -(-len(y) // (2 * size))
         self.blocks = [slice(a, b) for a, b in pairwise(np.linspace(0, len(y), count + 1).astype(int).tolist())]
@@ -112,18 +85,18 @@ class Regression(Problem):
 
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
         p, errors = self.family.parameters(unknowns), np.empty(self.y.shape)
-        ends = self._kernel(integrator).ends
-
-        def work(block: int) -> None:
-            rows = self.blocks[block]
-            errors[rows] = np.dot(ends(p, self.xi[rows], integrator.steps), p.readout.T) + p.offset - self.y[rows]
-
-        list(self.each(work))
+        predict, blocks = self._kernel(integrator).predictor(p, integrator.steps), self.blocks
+        self.each(lambda k: predict(self.xi[blocks[k]], self.y[blocks[k]], errors[blocks[k]]))
         return Point(unknowns, integrator, errors)
 
-    def jacobian(self, point: Point, block: int) -> Jacobian:
-        xi = self.xi[self.blocks[block]]
-        return Jacobian(xi, *self._direct(point, xi)[1:])
+    def jacobians(self) -> list[Jacobian]:
+        parts = [self.xi[block] for block in self.blocks]
+        return [self._jacobian(xi, Loop(np.append(np.arange(0, len(xi), _CACHED_ROWS), len(xi)))) for xi in parts]
+
+    def derive(self, point: Point, jacobians: list[Jacobian]) -> None:
+        p, integrator = self.family.parameters(point.unknowns), point.integrator
+        derive = self._kernel(integrator).deriver(p, self.family.sources, integrator.steps)
+        self.each(lambda k: derive(jacobians[k], jacobians[k].xi))
 
 
 class Simulation(Problem):
@@ -148,7 +121,8 @@ class Simulation(Problem):
         self._starts = (edges[:-1, None] * m + initial).ravel()
         self.weights = rows.weights[source]
         kept = self.weights.flat[self._starts]
-        self.weights[(edges[:-1, None] + np.arange(depth)).ravel()] = 0
+        given, self._live = (edges[:-1, None] + np.arange(depth)).ravel(), np.ones(len(source))
+        self.weights[given] = self._live[given] = 0
         self.weights.flat[self._starts] = kept
 
         shared = family.start.theta.size + int(family.free[family.start.theta.size :].sum())
@@ -159,7 +133,7 @@ class Simulation(Problem):
             own = edges[s : s + group + 1]
             block = slice(int(own[0]), int(own[-1]))
             self.blocks.append(block)
-            self._loops.append(Loop(wiring.back, own - own[0], initial, columns[s : s + group]))
+            self._loops.append(Loop(own - own[0], wiring.back, initial, columns[s : s + group]))
             self._segments.append(Segments(xi[block], targets[block], own - own[0]))
 
     def start(self) -> Array:
@@ -168,24 +142,15 @@ class Simulation(Problem):
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
         p, errors = self.family.parameters(unknowns), np.zeros(self.weights.shape)
         errors.flat[self._starts] = unknowns[self.family.size :]
-        simulate = self._kernel(integrator).simulate
-
-        def work(block: int) -> None:
-            simulate(p, self.wiring, self._segments[block], errors[self.blocks[block]], integrator.steps)
-
-        list(self.each(work))
+        simulate = self._kernel(integrator).simulator(p, self.wiring, integrator.steps)
+        self.each(lambda k: simulate(self._segments[k], errors[self.blocks[k]]))
         return Point(unknowns, integrator, errors)
 
-    def jacobian(self, point: Point, block: int) -> Jacobian:
-        wiring, loop, errors = self.wiring, self._loops[block], point.errors[self.blocks[block]]
-        past = np.zeros((len(wiring.lags), len(errors)))
-        for k, (channel, lag) in enumerate(zip(wiring.channels, wiring.lags, strict=True)):
-            past[k, lag:] = errors[:-lag, channel]
-        xi = self._segments[block].xi + np.dot(past.T, wiring.gain.T)
-        given = (loop.edges[:-1, None] + np.arange(wiring.depth)).ravel()
-        xi[given] = 0
-        p, by_a, extra = self._direct(point, xi)
-        feedback = np.dot(by_a.reshape(errors.size, -1), p.theta.T @ wiring.gain).reshape(*errors.shape, -1)
-        feedback += wiring.skip
-        extra[given] = feedback[given] = 0
-        return Jacobian(xi, by_a, extra, feedback, loop)
+    def jacobians(self) -> list[Jacobian]:
+        pairs = zip(self._segments, self._loops, strict=True)
+        return [self._jacobian(np.empty_like(segments.xi), loop) for segments, loop in pairs]
+
+    def derive(self, point: Point, jacobians: list[Jacobian]) -> None:
+        p, integrator, blocks = self.family.parameters(point.unknowns), point.integrator, self.blocks
+        derive = self._kernel(integrator).deriver(p, self.family.sources, integrator.steps, self.wiring)
+        self.each(lambda k: derive(jacobians[k], self._segments[k].xi, point.errors[blocks[k]], self._live[blocks[k]]))

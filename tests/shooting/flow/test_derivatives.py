@@ -15,7 +15,7 @@ from fiscids_sysid.shooting.flow.problems import Regression, Simulation
 STEPS = Integrator(4, 2)
 
 
-def posed(shape, m, simulated, rows=60, threads=1):
+def posed(shape, m, simulated, rows=61, threads=1):
     rng, N = np.random.default_rng(0), shape.n_values
     theta = 0.2 * rng.normal(size=(3, n_fields(shape)))
     family = family_of(shape, Parameters(theta, 0.1 * rng.normal(size=N), rng.normal(size=(m, N)), np.ones(m)), 1.0)
@@ -26,7 +26,7 @@ def posed(shape, m, simulated, rows=60, threads=1):
         return problem
     gain, skip = 0.2 * rng.normal(size=(3, 3)), 0.1 * rng.normal(size=(m, 3))
     spans = (
-        [slice(a, a + rows // 20) for a in range(0, rows, rows // 20)] if rows > 60 else [slice(0, 25), slice(25, 60)]
+        [slice(a, a + rows // 20) for a in range(0, rows, rows // 20)] if rows > 61 else [slice(0, 25), slice(25, 61)]
     )
     return Simulation(problem, Wiring(np.array([0, 0, m - 1]), np.array([1, 2, 3]), gain, skip), spans, True)
 
@@ -44,11 +44,13 @@ def test_every_use_of_the_jacobian_matches_finite_differences(simulated, shape, 
         return problem.evaluate(unknowns, STEPS).errors.ravel()
 
     J = np.transpose([(errors(at + step) - errors(at - step)) / 2e-6 for step in 1e-6 * np.eye(len(at))])
-    ours = Linearisation(problem, problem.evaluate(at, STEPS))
+    ours = Linearisation(problem).at(problem.evaluate(at + 0.1, STEPS)).at(problem.evaluate(at, STEPS))
     v, w = rng.normal(size=len(at)), rng.normal(size=problem.weights.shape)
-    assert_allclose(ours.times(v).ravel(), J @ v, atol=1e-7)
-    assert_allclose(ours.transposed_times(w), J.T @ w.ravel(), atol=1e-7)
-    normal = J.T * problem.weights.ravel() @ J
+    weighted = J.T * problem.weights.ravel()
+    assert_allclose(ours.pulled(problem.weights, w), weighted @ w.ravel(), atol=1e-6)
+    assert_allclose(ours.pulled(problem.weights, None, v), weighted @ J @ v, atol=1e-5)
+    assert_allclose(ours.pulled(problem.weights, w, v), weighted @ (w.ravel() + J @ v), atol=1e-5)
+    normal = weighted @ J
     assert_allclose(ours.curvature(problem.weights).matrix, normal, atol=1e-6)
     root = ours.curvature(problem.weights, triangular=True).matrix
     assert_allclose(root.T @ root, normal, atol=1e-6)
@@ -61,7 +63,9 @@ def test_a_sketch_is_near_the_exact_curvature_and_the_same_on_any_number_of_thre
     for threads, sketch in [(1, False), (1, True), (3, True)]:
         problem = posed(Shape("full", 2), 1, simulated, 60_000, threads)
         found.append(
-            Linearisation(problem, problem.evaluate(problem.start(), STEPS)).curvature(problem.weights, False, sketch)
+            Linearisation(problem)
+            .at(problem.evaluate(problem.start(), STEPS))
+            .curvature(problem.weights, False, sketch)
         )
     exact, one, three = found
     assert exact.exact and not one.exact

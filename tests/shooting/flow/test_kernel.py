@@ -21,7 +21,7 @@ def test_segments_of_uneven_length_follow_a_loop_over_their_rows():
     wiring = Wiring(np.array([0, 1, 1]), np.array([1, 1, 3]), 0.2 * np.eye(3), 0.1 * np.ones((2, 3)))
     edges, targets = np.array([0, 10, 14, 50, 54, 90, 203]), XI[:, :2] ** 2
     errors, expected = np.full((2, 203, 2), 0.1)
-    kernel(SHAPE, 4).simulate(P, wiring, Segments(XI, targets, edges), errors, 2)
+    kernel(SHAPE, 4).simulator(P, wiring, 2)(Segments(XI, targets, edges), errors)
     for t in np.setdiff1d(np.arange(203), edges[:, None] + np.arange(3)):
         past = expected[t - wiring.lags, wiring.channels]
         end = kernel(SHAPE, 4).ends(P, (XI[t] + wiring.gain @ past)[None], 2)[0]
