@@ -3,6 +3,7 @@
 from fiscids_sysid.machine.code import Code, Memory, Value, Vectors
 from fiscids_sysid.machine.compiler import Kernel, compiled, lanes, lock, once
 from fiscids_sysid.machine.formulas import inlined, mapped
+from fiscids_sysid.machine.tape import taped
 from fiscids_sysid.machine.threads import shared_out
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "mapped",
     "once",
     "shared_out",
+    "taped",
 ]

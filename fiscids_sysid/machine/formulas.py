@@ -55,7 +55,7 @@ def _intrinsic(name: str) -> Callable[..., Value]:
     return lambda *values: values[0].code.intrinsic(name, *values)
 
 
-_OPERATIONS: dict[int, Callable[..., Value]] = {
+OPERATIONS: dict[int, Callable[..., Value]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,
@@ -100,7 +100,7 @@ def inlined(code: Code, function: ca.Function, *arguments: Sequence[Value]) -> l
         elif operation == ca.OP_OUTPUT:
             results[outputs[0]][outputs[1]] = code.spread(work[inputs[0]], width)
         else:
-            work[outputs[0]] = _OPERATIONS[operation](*(work[slot] for slot in inputs))
+            work[outputs[0]] = OPERATIONS[operation](*(work[slot] for slot in inputs))
     return results
 
 
