@@ -1,12 +1,13 @@
-"""`fiscids export`: a model file as standalone C, or as a CasADi function."""
+"""`fiscids export`: a model file as standalone C, a CasADi function or an FMU."""
 
 import tempfile
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from fiscids_sysid.cli.options import check_destinations
 from fiscids_sysid.cli.terminal import say
 from fiscids_sysid.errors import InputError
 
@@ -15,15 +16,16 @@ class Target(StrEnum):
     C = "c"
     CASADI = "casadi"
     CASADI_STEP = "casadi-step"
+    FMU = "fmu"
 
 
 def command(
-    model: Annotated[Path, typer.Argument(help="A model file, as written by `fiscids fit --save`.")],
+    model: Annotated[Path, typer.Argument(help="A model file, as written by `fiscids fit --save`, or a law's.")],
     to: Annotated[
         Target,
         typer.Option(
             case_sensitive=False,
-            help="C99; or a file for casadi.Function.load, of regressors to outputs or of (x, u) to (x_next, y).",
+            help="C99; an FMU; or a file for casadi.Function.load, of regressors to outputs or (x, u) to (x_next, y).",
         ),
     ] = Target.C,
     out: Annotated[
@@ -31,8 +33,8 @@ def command(
         typer.Option(
             "--out",
             "-o",
-            help="For C, a folder or NAME.c, to hold the source and its header. For CasADi, the file. "
-            "Without it, one self-contained file goes to standard output.",
+            help="For C, a folder or NAME.c, to hold the source and its header. For an FMU, a folder or "
+            "NAME.fmu. For CasADi, the file. Without it, one file goes to standard output.",
         ),
     ] = None,
     name: Annotated[
@@ -42,9 +44,22 @@ def command(
     """Export a model, with its scaling and guard, for use outside this package."""
     from fiscids_sysid import control
     from fiscids_sysid.files import write_atomically
+    from fiscids_sysid.model import document
     from fiscids_sysid.model.reading import read_model
 
-    loaded = read_model(model)
+    loaded: Any = control.load_law(model) if "law" in document.read(model) else read_model(model)
+    if hasattr(loaded, "controller") and to is not Target.C:
+        raise InputError(f"{model} holds a feedback law, which exports to C only. Use --to c.")
+    if to is Target.FMU:
+        if out is None:
+            raise InputError("an FMU is an archive, so give --out: a folder, or NAME.fmu.")
+        named = out.suffix.lower() == ".fmu" and not out.is_dir()
+        unit = control.to_fmu(loaded, name or (out if named else model).stem)
+        if named:
+            check_destinations({"--out": str(out)}, [str(model)])
+            write_atomically(out, unit.content)
+        say(f"wrote {out if named else unit.save(out)}")
+        return
     if to is Target.C:
         named = out is not None and out.suffix.lower() in (".c", ".h") and not out.is_dir()
         code = control.to_c(loaded, name or (out if out and named else model).stem)

@@ -1,17 +1,22 @@
-"""Control with a fitted model: exports, MPC, feedback laws and Lyapunov functions."""
+"""Control with a fitted model: its responses, exports, MPC, feedback laws and Lyapunov functions."""
 
-from fiscids_sysid.control.analysis.equilibria import Equilibrium, equilibria, equilibrium, linearise
+from fiscids_sysid.control.analysis.equilibria import Equilibrium, equilibria, equilibrium
+from fiscids_sysid.control.analysis.linear import linearise
+from fiscids_sysid.control.analysis.responses import frequency_response, poles_and_zeros, steady_state, step_response
 from fiscids_sysid.control.exports.c_code import CCode, to_c
-from fiscids_sysid.control.exports.python import to_casadi, to_python_control
+from fiscids_sysid.control.exports.fmu import to_fmu
+from fiscids_sysid.control.exports.python import to_casadi, to_python_control, to_transfer_function
 from fiscids_sysid.control.laws.feedback import feedback_law
 from fiscids_sysid.control.laws.law import FeedbackLaw
+from fiscids_sysid.control.laws.loading import load_law
 from fiscids_sysid.control.laws.lyapunov import lyapunov
 from fiscids_sysid.control.laws.regions import Region
+from fiscids_sysid.control.laws.tracking import TrackingLaw
 from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.mpc.closed_loop import ClosedLoop, closed_loop
 from fiscids_sysid.control.mpc.controller import Plan
 from fiscids_sysid.control.mpc.mpc import MPC
-from fiscids_sysid.control.mpc.observer import Observer
+from fiscids_sysid.control.mpc.observer import Observer, StateEstimator
 from fiscids_sysid.control.mpc.problem import Cost, Limits
 from fiscids_sysid.model.dynamic.system import StateSpace
 
@@ -26,15 +31,24 @@ __all__ = [
     "Observer",
     "Plan",
     "Region",
+    "StateEstimator",
     "StateSpace",
+    "TrackingLaw",
     "closed_loop",
     "equilibria",
     "equilibrium",
     "feedback_law",
+    "frequency_response",
     "linearise",
+    "load_law",
     "lyapunov",
+    "poles_and_zeros",
     "state_space",
+    "steady_state",
+    "step_response",
     "to_c",
     "to_casadi",
+    "to_fmu",
     "to_python_control",
+    "to_transfer_function",
 ]

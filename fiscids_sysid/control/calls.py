@@ -5,7 +5,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from fiscids_sysid.machine import taped
 from fiscids_sysid.model.arrays import Array
+
+# From this many instructions a call, reading them into a tape pays.
+_LONG = 20_000
 
 
 class Call:
@@ -17,18 +21,25 @@ class Call:
 
     def __init__(self, function: ca.Function, count: int | None = None) -> None:
         self._made_from = function, count
-        self._buffer, self._run = (function if count is None else function.map(count)).buffer()
-        self._arguments = [self._bind(self._buffer.set_arg, k, function.size_in(k)) for k in range(function.n_in())]
-        self._results = [self._bind(self._buffer.set_res, k, function.size_out(k)) for k in range(function.n_out())]
+        sizes = [*map(function.size_in, range(function.n_in()))], [*map(function.size_out, range(function.n_out()))]
+        memory: Any
+        long = count and function.is_a("SXFunction") and count * function.n_instructions() > _LONG
+        if count and long and (tape := taped(function, count)):
+            self._run, memory = tape, (tape.arguments, tape.results)
+        else:
+            self._buffer, self._run = (function if count is None else function.map(count)).buffer()
+            memory = tuple([np.zeros((count or 1, rows * columns)) for rows, columns in side] for side in sizes)
+            for attach, arrays in zip((self._buffer.set_arg, self._buffer.set_res), memory, strict=True):
+                for k, array in enumerate(arrays):
+                    if array.size:
+                        attach(k, array.ravel().data)
+        self._arguments, self._results = ([*map(self._view, *side)] for side in zip(memory, sizes, strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._made_from
 
-    def _bind(self, attach: Any, k: int, size: tuple[int, int]) -> Array:
+    def _view(self, memory: Array, size: tuple[int, int]) -> Array:
         (rows, columns), count = size, self._made_from[1]
-        memory = np.zeros((count or 1) * rows * columns)
-        if memory.size:
-            attach(k, memory.data)
         # CasADi stores a matrix column by column.
         view = memory.reshape(count or 1, columns, rows).transpose(0, 2, 1)
         view = view[..., 0] if columns == 1 else view

@@ -16,7 +16,7 @@ def unwrapped(model: Any) -> DynamicModel | QModel:
         return found
     if hasattr(model, "fit"):
         raise InputError(f"this {type(model).__name__} is not fitted. Call its fit first.")
-    raise InputError(f"a fitted QNARX or QRegressor, or a QModel, is needed, and this is a {type(model).__name__}.")
+    raise InputError(f"a fitted estimator, or a QModel, is needed, and this is a {type(model).__name__}.")
 
 
 def state_space(model: Any) -> StateSpace:
@@ -29,6 +29,6 @@ def state_space(model: Any) -> StateSpace:
     return _system_of(found)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def _system_of(model: DynamicModel) -> StateSpace:
     return replace(model.system(), state_after=model.state_after)

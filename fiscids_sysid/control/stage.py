@@ -5,7 +5,9 @@ Either way the state gives the newest measurement and the last move, and one mov
 controllers need no second case.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -30,68 +32,130 @@ class Scale:
 
 
 class Stage:
-    """x⁺ = advance(x, u) and y = measure(x), in scaled units.
+    """x⁺ = advance(x, u, d) and y = measure(x), in scaled units. The inputs are moves u and measured disturbances d.
 
     The state is the system's, followed by whichever of the newest outputs and the last move that does not hold.
-    `moves` says where the last move stands in it.
+    `moves` says where the last move stands in it. With `innovations` it ends with the newest one-step error e of the
+    system's noise model, which adds to the measurement and, through the gain, to the next state.
     """
 
-    def __init__(self, system: StateSpace) -> None:
-        self.system = system
-        n, inputs, outputs = len(system.x_nominal), len(system.input_names), len(system.output_names)
+    def __init__(self, system: StateSpace, disturbances: Any = (), innovations: bool = False) -> None:
+        self.system, self.innovations = system, innovations
+        n, outputs = len(system.x_nominal), len(system.output_names)
+        self.disturbance_names = _checked_disturbances(disturbances, system.input_names)
+        self.move_names = tuple(name for name in system.input_names if name not in self.disturbance_names)
+        self.free, self.measured = (
+            np.array([*map(system.input_names.index, names)], int)
+            for names in (self.move_names, self.disturbance_names)
+        )
+        self._order = np.argsort([*self.free, *self.measured]).tolist()
+
         y_nominal = Call(system.step)(system.x_nominal, system.u_nominal)[1]
         if not np.isfinite(y_nominal).all():
             raise InputError("the model has no value at its nominal point. Give x_nominal and u_nominal that it has.")
-        self.u = Scale(system.u_nominal, half_width(system.input_range, magnitude(system.u_nominal)))
+        sizes = half_width(system.input_range, magnitude(system.u_nominal))
+        self.u, self.d = (Scale(system.u_nominal[part], sizes[part]) for part in (self.free, self.measured))
         self.y = Scale(y_nominal, half_width(system.output_range, magnitude(y_nominal)))
 
         held = [] if system.lags is None else layout(system.lags)
-        needs_outputs = system.feedthrough and not held
-        self.added = [(k, 1) for k in range(0 if needs_outputs else outputs, outputs + inputs) if (k, 1) not in held]
+        wanted = [*range(outputs * (system.feedthrough and not held)), *(outputs + self.free).tolist()]
+        self.added = [(k, 1) for k in wanted if (k, 1) not in held]
         # Each entry's (channel, lag), or None where it is no past signal.
         self.entries: list[tuple[int, int] | None] = [*held, *[None] * (n - len(held)), *self.added]
-        self.moves = np.array([self.entries.index((outputs + k, 1)) for k in range(inputs)], int)
+        self.entries += [None] * (outputs * innovations)
+        self.moves = np.array([self.entries.index((outputs + k, 1)) for k in self.free], int)
         signals = (*system.output_names, *system.input_names)
         self.names = (*system.state_names, *(f"{signals[channel]}[t-1]" for channel, _ in self.added))
+        self.names += tuple(f"{name} innovation" for name in system.output_names if innovations)
         self.x = Scale(
-            self.filled(system.x_nominal, self.u.centre, self.y.centre),
-            self.filled(system.x_scale, self.u.size, self.y.size),
+            self.filled(system.x_nominal, self.u.centre, self.y.centre, self.d.centre),
+            self.filled(system.x_scale, self.u.size, self.y.size, self.d.size),
+        )
+        self.x.size[n + len(self.added) :] = self.y.size[: outputs * innovations]
+        self.advance, self.measure = self._functions()
+
+    def _functions(self) -> tuple[ca.Function, ca.Function]:
+        system, n, outputs = self.system, len(self.system.x_nominal), len(self.system.output_names)
+        x, u, d = self._symbols()
+        state, inputs = self.x.up(x), ca.vertcat(self.u.up(u), self.d.up(d))[self._order, :]
+        error, kick = ca.DM(0), ca.DM(0)
+        if self.innovations and system.noise is not None:
+            error = state[-outputs:]
+            kick = ca.sparsify(ca.DM(system.noise.gain)) @ error
+        if system.feedthrough:
+            x_next, y = system.step(state[:n] + kick, inputs)
+            newest = state[[self.entries.index((k, 1)) for k in range(outputs)]]
+        else:
+            x_next, y = system.step(state[:n], inputs)
+            x_next, newest = x_next + kick, system.step(state[:n], system.u_nominal)[1]
+        added = [ca.vcat([y, inputs])[channel] for channel, _ in self.added]
+        x_next = ca.vcat([x_next, *added, ca.DM.zeros(outputs * self.innovations)])
+        return (
+            ca.Function("advance", [x, u, d], [ca.densify(self.x.down(x_next))]),
+            ca.Function("measure", [x], [ca.densify(self.y.down(newest + error))]),
         )
 
-        x, u = symbol(system.step, "x", len(self.entries)), symbol(system.step, "u", inputs)
-        state, move = self.x.centre + x * self.x.size, self.u.centre + u * self.u.size
-        x_next, y = system.step(state[:n], move)
-        x_next = ca.vcat([x_next, *(ca.vcat([y, move])[channel] for channel, _ in self.added)])
-        if system.feedthrough:
-            y = state[[self.entries.index((k, 1)) for k in range(outputs)]]
-        else:
-            y = system.step(state[:n], system.u_nominal)[1]
-        x_next, y = ca.densify((x_next - self.x.centre) / self.x.size), ca.densify((y - self.y.centre) / self.y.size)
-        self.advance, self.measure = ca.Function("advance", [x, u], [x_next]), ca.Function("measure", [x], [y])
+    def _symbols(self) -> list[Any]:
+        sizes = len(self.entries), len(self.free), len(self.measured)
+        return [symbol(self.system.step, name, size) for name, size in zip("xud", sizes, strict=True)]
 
-    def filled(self, x: Array, u: Array, y: Array) -> Array:
-        """Return the state in which every past signal is `u` or `y`, and every other entry is that of `x`."""
-        signals = np.concatenate([y, u])
+    def inputs(self, u: Array, d: Array) -> Array:
+        """Return the moves and the disturbances together, in the model's order."""
+        return np.concatenate([u, d], axis=-1)[..., self._order]
+
+    def filled(self, x: Array, u: Array, y: Array, d: Any = ()) -> Array:
+        """Return the state in which every past signal is `u`, `y` or `d`, and every other entry is that of `x`."""
+        signals, x = np.concatenate([y, self.inputs(u, d)]), np.append(x, np.zeros(len(self.entries)))
         return np.array([x[k] if entry is None else signals[entry[0]] for k, entry in enumerate(self.entries)])
 
     @cached_property
-    def linearised(self) -> ca.Function:
-        """(x, u) → (x⁺, [A B])."""
-        x, u = (symbol(self.advance, name, self.advance.numel_in(k)) for k, name in enumerate("xu"))
-        x_next = self.advance(x, u)
+    def sparsely_linearised(self) -> ca.Function:
+        """(x, u, d) → (x⁺, [A B])."""
+        x, u, d = self._symbols()
+        x_next = self.advance(x, u, d)
         # Of a predictor's next state only the new outputs cost anything, so reverse sweeps are the cheap ones.
         jacobian = ca.jacobian(x_next, ca.vcat([x, u]), {"allow_forward": self.system.lags is None})
-        return ca.Function("linearised", [x, u], [x_next, ca.densify(jacobian)])
+        return ca.Function("linearised", [x, u, d], [x_next, jacobian])
+
+    @cached_property
+    def linearised(self) -> ca.Function:
+        """The same, with [A B] dense."""
+        x_next, jacobian = self.sparsely_linearised(*(given := self._symbols()))
+        return ca.Function("linearised", given, [x_next, ca.densify(jacobian)])
 
     @cached_property
     def sensed(self) -> ca.Function:
         """x → (y, C flattened by rows)."""
-        x = symbol(self.measure, "x", len(self.entries))
-        y = self.measure(x)
+        y = self.measure(x := self._symbols()[0])
         return ca.Function("sensed", [x], [y, ca.densify(ca.vec(ca.jacobian(y, x).T))])
 
     @cached_property
     def disturbed(self) -> Array:
-        """The directions in which a disturbance moves the state: for a predictor, onto its newest outputs."""
-        n = len(self.entries)
-        return np.linalg.pinv(Call(self.sensed)(np.zeros(n))[1].reshape(-1, n)).astype(float)
+        """The directions in which an unmeasured disturbance moves the state, by one unit of each output.
+
+        That is onto the innovations, or a predictor's newest outputs, or else the states that the outputs show.
+        """
+        n, m, own = len(self.entries), len(self.y.size), len(self.system.x_nominal)
+        if self.innovations:
+            return np.eye(n, m, m - n)
+        directions = np.linalg.pinv(Call(self.sensed)(np.zeros(n))[1].reshape(m, n)).astype(float)
+        if self.system.feedthrough and self.system.lags is None:
+            # The newest outputs show the state of a sample ago, whose error has since moved on.
+            A = Call(self.linearised)(np.zeros(n))[1][:, :own]
+            C = directions.T @ A
+            directions[:own] = A[:own] @ C.T @ np.linalg.inv(C @ C.T + 0.01 * np.eye(m))
+        return directions
+
+
+def _checked_disturbances(given: Any, inputs: tuple[str, ...]) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else () if given is None else given
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"disturbances must be a list of the inputs' names ({', '.join(inputs)}), not {given!r}.")
+    for k, name in enumerate(names):
+        if name not in inputs:
+            raise InputError(
+                f"the disturbance {name!r} is no input of this model. Its inputs are: {', '.join(inputs)}."
+            )
+        if name in names[:k]:
+            raise InputError(f"the disturbance {name!r} is listed twice. List each once.")
+    return tuple(names)

@@ -28,15 +28,22 @@ def read_model(path: str | os.PathLike[str]) -> QModel | DynamicModel:
 def read_with_warnings(path: str | os.PathLike[str]) -> tuple[QModel | DynamicModel, list[list[str]]]:
     """Return the model, and the [kind, message] of each warning about the data that it was fitted to."""
     sections = {key: value for key, value in document.read(path).items() if key not in ("format", "version")}
+    if "law" in sections:
+        raise InputError(f"{path} holds a feedback law, not a model. Open it with control.load_law.")
     try:
         found = _section(sections.pop("experiment", {"warnings": []}), "the experiment", {"warnings"})["warnings"]
         if not isinstance(found, list) or not all(checked_names(each, 2, "each warning") for each in found):
             raise InputError("the warnings must be a list of [kind, message].")
-        if set(sections) & set(KINDS):
-            return _dynamic(sections), found
-        return _model(_section(sections, "the file", {"model"})["model"]), found
+        return model_of(sections), found
     except InputError as error:
         raise InputError(f"{path} is damaged: {error} Restore it, or fit again.") from None
+
+
+def model_of(sections: Any) -> QModel | DynamicModel:
+    """Return the model that these sections of a file hold."""
+    if isinstance(sections, dict) and set(sections) & set(KINDS):
+        return _dynamic(sections)
+    return _model(_section(sections, "the file", {"model"})["model"])
 
 
 def _dynamic(sections: Any) -> DynamicModel:

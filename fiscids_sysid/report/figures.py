@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from fiscids_sysid.assess import plots
 from fiscids_sysid.assess.evaluation import Evaluation
 from fiscids_sysid.assess.scores import CorrelationTest
+from fiscids_sysid.control.analysis.plots import overview
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 
@@ -162,6 +163,11 @@ def correlations(tests: Sequence[CorrelationTest]) -> Markup:
         return height
 
     return _render(draw)
+
+
+def plant(views: tuple[Any, ...], o: int, i: int) -> Markup:
+    """Draw how one output follows one input."""
+    return _render(lambda figure, wide: overview(figure, views, o, i, wide))
 
 
 def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:

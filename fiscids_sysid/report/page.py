@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from fiscids_sysid import control
 from fiscids_sysid.assess.evaluation import FREE_RUN, STATIC, Evaluation
 from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.errors import InputError
@@ -18,6 +19,7 @@ from fiscids_sysid.files import write_atomically
 from fiscids_sysid.identify.summary import data_warnings, facts
 from fiscids_sysid.model import DynamicModel, QModel
 from fiscids_sysid.model.arrays import numbered, stretches
+from fiscids_sysid.model.dynamic.system import half_width
 from fiscids_sysid.report import equations, figures
 
 # Together with the points in a curve and the numbers in the equations, these keep any page under 3 MB.
@@ -26,6 +28,8 @@ _MOST_TESTS = 6
 _MOST_ROWS = 100
 _MOST_CHARACTERS = 600
 _MOST_EVALUATIONS = 6
+_MOST_PAIRS = 4
+_MOST_ORDER = 200
 _FLOWS = 25
 
 
@@ -89,6 +93,7 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "static": STATIC in first.scores,
         "level": f"{100 * first.level:g}%",
         "residuals": _residuals(first, plotted),
+        "plant": None if STATIC in first.scores else _plant(estimator, background.final_model),
         "candidates": _candidates(candidates) if searched else None,
         "several_outputs": len(names) > 1,
         "refitted": background.final_model not in (None, scored, getattr(estimator, "model_", None)),
@@ -137,6 +142,35 @@ def _residuals(evaluation: Evaluation, names: list[str]) -> list[dict[str, Any]]
         if chosen:
             found.append({"name": name, "figure": figures.correlations(chosen)})
     return found
+
+
+def _plant(estimator: Any, final: Any) -> dict[str, Any] | None:
+    """Return the responses in the middle of the range. Of many pairs, those with the largest are drawn."""
+    model = final if isinstance(final, DynamicModel) and final is not estimator.predictor_ else estimator
+    try:
+        system = control.state_space(model)
+        if not system.input_names:
+            return None
+        if len(system.x_nominal) > _MOST_ORDER or len(system.input_names) * len(system.output_names) > _MOST_ROWS:
+            return {"fault": "The model is too large to analyse here. Use fiscids show."}
+        step = control.step_response(model)
+        views = step, control.frequency_response(model), control.steady_state(model), control.poles_and_zeros(model)
+    except InputError as error:
+        return {"fault": f"There are no responses to show: {error}"}
+    (point,), widths = step.points, half_width(system.output_range, 1.0)
+    effects = np.nan_to_num(np.abs(step.y[0]).max(axis=0) / widths[:, None])
+    pairs = sorted(sorted(np.ndindex(effects.shape), key=lambda pair: -effects[pair])[:_MOST_PAIRS])
+    rest = zip((*system.input_names, *system.output_names), (*point.u, *point.y), strict=True)
+    return {
+        "fault": None,
+        "rest": ", ".join(f"{figures.shorten(name, 40)} = {value:.4g}" for name, value in rest),
+        "outside": not point.in_fitted_range,
+        "banded": step.spread is not None,
+        "cells": step.cells(),
+        "poles": views[-1].cells(),
+        "figures": [(system.input_names[i], system.output_names[o], figures.plant(views, o, i)) for o, i in pairs],
+        "left_out": effects.size - len(pairs),
+    }
 
 
 def _flow(scored: Any, final: Any, evaluation: Evaluation, labels: dict[str, str]) -> dict[str, Any]:

@@ -81,17 +81,6 @@ def polynomial_model(task, lags, degrees):
         return control.StateSpace.from_lags(on_all_rows(), lags, [X.min(axis=0), X.max(axis=0)]), degree
 
 
-def offset(task, controller, steps):
-    """Return the last error, in half-ranges, when the actuators are 10% too strong and biased by 5% of their range."""
-    plant, wanted = task.plant, task.set_points(1, seed=2)[0]
-    x, u = ca.SX.sym("x", len(plant.x_rest)), ca.SX.sym("u", len(plant.u_rest))
-    rest = np.array(plant.u_rest)
-    acting = rest + 1.1 * (u - rest) + 0.05 * np.diff(task.u_range, axis=0)[0]
-    faulty = ca.Function("faulty", [x, u], task.truth.step(x, acting))
-    run = control.closed_loop(controller, faulty, plant.x_rest, wanted, steps=steps, u0=plant.u_rest)
-    return np.max(np.abs(run.y[-1] - wanted) / task.y_half)
-
-
 def main():
     options = arguments(__doc__)
     names, changes, steps = (["pendulum"], 2, 150) if options.quick else (list(SET_POINTS), CHANGES, 200)
@@ -116,7 +105,7 @@ def main():
             least = least or [run.cost for run in runs]
             excess = [f"{run.cost / best - 1:+.2%}" for run, best in zip(runs, least, strict=True)]
             rows.append(
-                [name, label, *excess, f"{offset(task, mpc, steps):.0e}", sum(len(run.failures) for run in runs)]
+                [name, label, *excess, f"{task.offset(mpc, steps):.0e}", sum(len(run.failures) for run in runs)]
             )
             print(*rows[-1], file=sys.stderr)
             if label.startswith(("true", "fitted", "linear")):

@@ -1,4 +1,4 @@
-"""How fast is a step of the real-time iteration beside IPOPT and do-mpc, on the same model, cost and horizon?"""
+"""How fast is a step of MPC, in Python and in C, beside do-mpc on the same model, cost and horizon?"""
 
 import time
 import warnings
@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from fiscids_sysid import control
+from studies.control.in_c import replayed
 from studies.control.tasks import HORIZON, SET_POINTS, Task, arguments, write_table
 
 with warnings.catch_warnings():
@@ -59,31 +60,31 @@ def main():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             results = {"do-mpc": with_do_mpc(task, system, references)}
-        for label, solver in [("IPOPT", "ipopt"), ("real-time iteration", "rti")]:
+        in_c = {}
+        for label, solver in [("IPOPT", "ipopt"), ("default", "auto"), ("real-time iteration", "rti")]:
             # do-mpc is given the measurements as they are, with no disturbance estimate. So are these.
             mpc = task.mpc(system, solver, observer=control.Observer(1, 0))
             run = control.closed_loop(mpc, task.truth, task.plant.x_rest, references, u0=task.plant.u_rest)
             results[label] = run.cost, run.seconds
+            if solver != "ipopt":
+                in_c[f"{label}, in C"] = run.cost, *replayed(mpc, task.plant.u_rest, run)
         their_cost, theirs = results["do-mpc"]
         for label, (cost, seconds) in results.items():
-            times = (f"{1e3 * value:.2f}" for value in (np.median(seconds), seconds[1:].max(), seconds[0]))
-            ratios = f"{np.median(theirs) / np.median(seconds):.1f}", f"{theirs.sum() / seconds.sum():.1f}"
-            rows.append([name, label, *times, *ratios, f"{cost / their_cost - 1:+.3%}"])
+            times = (f"{1e3 * value:.2f}" for value in (seconds.mean(), seconds[1:].max(), seconds[0]))
+            rows.append(
+                [name, label, *times, f"{theirs.mean() / seconds.mean():.1f}", "", f"{cost / their_cost - 1:+.3%}"]
+            )
+        for label, (cost, mean, difference) in in_c.items():
+            cells = f"{theirs.mean() / mean:.0f}", f"{difference:.0e}", f"{cost / their_cost - 1:+.3%}"
+            rows.append([name, label, f"{1e3 * mean:.3f}", "", "", *cells])
     write_table(
         options.out / "speed.md",
-        [
-            "Plant",
-            "Solver",
-            "Median step (ms)",
-            "Longest later step",
-            "First step",
-            "Speed-up, median",
-            "Speed-up, mean",
-            "Cost",
-        ],
+        ["Plant", "Solver", "Mean step (ms)", "Longest later step", "First step", "Speed-up", "From Python's", "Cost"],
         rows,
         f"Speed-up and cost are beside do-mpc {do_mpc.__version__}, over {len(references)} samples on the true "
-        f"plant, at horizon {HORIZON}. A step is the whole call, from measurement to move. No model is compiled.",
+        f"plant, at horizon {HORIZON}. A step is the whole call, from measurement to move. The C is compiled with "
+        "-O2, and replays the measurements of Python's run, whose cost it is given. \"From Python's\" is the largest "
+        "difference of a move.",
     )
 
 

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
 from fiscids_sysid import QNARX, GuardWarning, control
@@ -64,6 +65,16 @@ class Task:
         return control.closed_loop(
             controller, self.truth, plant.x_rest, reference, u0=plant.u_rest, noise=noise, preview=preview
         )
+
+    def offset(self, controller, steps):
+        """Return the last error, in half-ranges, with actuators 10% too strong and biased by 5% of their range."""
+        plant, wanted = self.plant, self.set_points(1, seed=2)[0]
+        x, u = ca.SX.sym("x", len(plant.x_rest)), ca.SX.sym("u", len(plant.u_rest))
+        rest = np.array(plant.u_rest)
+        acting = rest + 1.1 * (u - rest) + 0.05 * np.diff(self.u_range, axis=0)[0]
+        faulty = ca.Function("faulty", [x, u], self.truth.step(x, acting))
+        run = control.closed_loop(controller, faulty, plant.x_rest, wanted, steps=steps, u0=plant.u_rest)
+        return np.max(np.abs(run.y[-1] - wanted) / self.y_half)
 
 
 def arguments(description):

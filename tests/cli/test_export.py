@@ -62,11 +62,22 @@ def test_casadi_loads_the_exported_functions(saved, tmp_path):
     assert float(ca.Function.load("step.casadi")(1, 0.5)[0]) == pytest.approx(np.tanh(1.3), abs=1e-11)
 
 
+def test_fmpy_simulates_the_exported_fmu(saved):
+    fmpy = pytest.importorskip("fmpy")
+    if shutil.which("cc") is None:
+        pytest.skip("there is no C compiler")
+    export(saved, "--to", "fmu", "--out", "units")
+    run = fmpy.simulate_fmu("units/my_plant.fmu", stop_time=2, start_values={"valve %": 0.5, "start.x1": 1})
+    assert run["flow (l/s)"] == pytest.approx([1, np.tanh(1.3), np.tanh(0.8 * np.tanh(1.3) + 0.5)], abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         (["missing.json"], "cannot read the model file"),
         (["static.json", "--to", "casadi-step"], "static function"),
+        (["static.json", "--to", "fmu", "--out", "units"], "static function"),
+        (["my plant.json", "--to", "fmu"], "give --out"),
         (["static.json", "--to", "fortran"], "fortran"),
         (["static.json", "--out", "a-b.c"], "--out a_b.c"),
         (["static.json", "--out", "static.json"], "cannot make the folder"),

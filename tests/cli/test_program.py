@@ -29,7 +29,7 @@ def flags(name):
 def test_help_does_not_import_the_numerical_stack():
     done = subprocess.run([sys.executable, "-c", HELP], capture_output=True, encoding="utf-8", check=False)
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.count("Usage: fiscids") == 8
+    assert done.stdout.count("Usage: fiscids") == 1 + len(typer.main.get_command(app).commands)
 
 
 @pytest.mark.parametrize("name", ["fit", "predict", "simulate"])

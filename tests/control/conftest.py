@@ -101,7 +101,9 @@ class Library:
         self._library = ctypes.CDLL(str(path))
 
     def __getattr__(self, name):
-        return lambda *arrays: getattr(self._library, name)(*(ctypes.c_void_p(a.ctypes.data) for a in arrays))
+        return lambda *arrays: getattr(self._library, name)(
+            *(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arrays)
+        )
 
 
 @pytest.fixture
@@ -120,3 +122,47 @@ def compiled(tmp_path):
         return Library(source.with_suffix(".so"))
 
     return build
+
+
+@pytest.fixture
+def c_controller(compiled):
+    """Return what compiles an MPC or a tracking law, and starts it from the last move `u`."""
+
+    class Running:
+        def __init__(self, controller, u):
+            self.library, self.moves = compiled(control.to_c(controller, "c")), len(controller._problem.stage.moves)
+            self.state = np.full(self.library.c_state_bytes() // 8 + 1, np.nan)
+            self.library.c_reset(self.state, None if u is None else np.array(u, float))
+
+        def step(self, *signals):
+            move = np.zeros(self.moves)
+            return self.library.c_step(self.state, *(np.array(each, float) for each in signals), move), move
+
+    return Running
+
+
+@pytest.fixture
+def fmu_run(tmp_path):
+    """Return what has FMPy validate an FMU, and gives its outputs under the rows of `u`."""
+    fmpy, validation = pytest.importorskip("fmpy"), pytest.importorskip("fmpy.validation")
+
+    def run(unit, model, u):
+        path = str(unit.save(tmp_path))
+        assert validation.validate_fmu(path) == []
+        if not unit.has_binary:
+            pytest.skip("there is no C compiler")
+        description, rows = fmpy.read_model_description(path), []
+        assert float(description.defaultExperiment.stepSize) == model.sample_time
+        where = {variable.name: variable.valueReference for variable in description.modelVariables}
+        running = fmpy.instantiate_fmu(fmpy.extract(path, tmp_path / "unit"), description)
+        running.setupExperiment()
+        running.enterInitializationMode()
+        running.exitInitializationMode()
+        for t, row in enumerate(u):
+            running.setReal([where[name] for name in model.input_names], row)
+            rows.append(running.getReal([where[name] for name in model.output_names]))
+            running.doStep(t * model.sample_time, model.sample_time)
+        running.freeInstance()
+        return rows
+
+    return run

@@ -20,6 +20,11 @@ PACKAGES = ["", ".cli", ".containment", ".control", ".data", ".exact", ".identif
 MODULES = [".data.benchmarks", ".data.plants", ".exact.gallery"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"
+# New defaults with the old results: "auto" finds IPOPT's optimum, and a NARX model's observer still has the gain 0.5.
+SAME = {
+    "KEYWORD_ONLY solver 'ipopt'": "KEYWORD_ONLY solver 'auto'",
+    "POSITIONAL_OR_KEYWORD gain 0.5": "POSITIONAL_OR_KEYWORD gain None",
+}
 
 
 def signature(thing):
@@ -62,6 +67,9 @@ def breaks(old, new):
     """Say whether some call that suits the `old` parameters fails, or means something else, with the `new` ones."""
     if old is None or new is None:
         return old is not None
+    # A parameter that was required may gain a default.
+    new = [required if (required := " ".join([*p.split()[:2], REQUIRED])) in old else p for p in new]
+    old = [SAME.get(p, p) for p in old]
     before, after = ([p for p in each if p.startswith(POSITIONAL)] for each in (old, new))
     added = [p for p in new if p not in old and not p.startswith("VAR_")]
     return after[: len(before)] != before or not set(old) <= set(new) or any(p.endswith(REQUIRED) for p in added)

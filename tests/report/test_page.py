@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 from types import SimpleNamespace
 
@@ -12,7 +13,7 @@ from fiscids_sysid.assess.evaluation import Evaluation
 from fiscids_sysid.assess.scores import correlation_tests, score
 from fiscids_sysid.assess.scoring import evaluate, evaluate_static
 from fiscids_sysid.data.plants import PLANTS
-from fiscids_sysid.model import Lags, Predictor, QModel
+from fiscids_sysid.model import Integrator, Lags, Predictor, QModel
 from fiscids_sysid.report import Background, write_report
 from fiscids_sysid.report.equations import groups
 
@@ -55,7 +56,7 @@ def test_the_report_opens_with_no_error_and_no_request_and_fits_the_screen(brows
     assert visit.errors == visit.requests == []
     assert browser.evaluate("document.documentElement.scrollWidth") <= width
     shown = "[...document.querySelectorAll('figure')].map(f => [...f.children].filter(s => s.checkVisibility()).length)"
-    assert browser.evaluate(shown) == [1, 1, 1, 1]
+    assert browser.evaluate(shown) == [1] * 5
     heights = "[...document.querySelectorAll('svg text')].map(t => t.getBoundingClientRect()).filter(r => r.width)"
     assert browser.evaluate(f"Math.min(...{heights}.map(r => r.height))") >= 9
     assert browser.evaluate("document.querySelector('h1').textContent") == f"{INPUT} → {OUTPUT}"
@@ -71,7 +72,7 @@ def test_the_browser_check_sees_an_error_and_a_request(browser, tmp_path):
 
 def test_the_report_has_every_part_and_the_scores(fitted, report):
     page = Page(report)
-    assert {"scores-1", "residuals", "candidates", "flow", "equations", "command"} <= page.ids
+    assert {"scores-1", "plant", "residuals", "candidates", "flow", "equations", "command"} <= page.ids
     for rmse in (fitted[1].free_run.rmse[0], fitted[1].free_run.baseline.rmse[0]):
         assert f"{rmse:#.4g}" in page.text
 
@@ -114,10 +115,12 @@ def test_the_page_stays_under_three_megabytes_for_a_long_wide_noisy_record_and_a
     tests = [test for task in tasks for test in correlation_tests(task, *signals, [slice(0, 9000)], 2000, 0.95)]
     evaluation = Evaluation(u, y, scored, dict.fromkeys(tasks, scores), inputs, outputs, tuple(tests))
     lags = Lags(((1, 2, 3, 4),) * m, ((1, 2, 3, 4),) * 4)
-    estimator = QNARX.holding(Predictor(random_model(48, 12, m), lags, inputs, outputs))
-    write_report(tmp_path / "r.html", estimator, evaluation, Background(remarks=["x" * 10_000] * 1000))
+    quick = replace(random_model(48, 1, m), integrator=Integrator(1, 1))
+    background = Background(remarks=["x" * 10_000] * 1000, final_model=random_model(48, 12, m))
+    write_report(tmp_path / "r.html", QNARX.holding(Predictor(quick, lags, inputs, outputs)), evaluation, background)
     assert (tmp_path / "r.html").stat().st_size < 3_000_000
-    assert "They are in the model file" in Page(tmp_path / "r.html").text
+    assert "They are in the model file" in (text := Page(tmp_path / "r.html").text)
+    assert "28 weaker pairs are not drawn" in text
 
 
 def test_a_static_model_has_a_report_without_residual_tests(tmp_path):

@@ -6,6 +6,8 @@ import sys
 import matplotlib.pyplot as plt
 import pytest
 
+needs_c = pytest.mark.skipif(shutil.which("cc") is None, reason="there is no C compiler")
+
 
 @pytest.fixture
 def table(root, tmp_path, monkeypatch):
@@ -34,16 +36,17 @@ def test_small_models_and_short_records_still_control_the_pendulum(table):
     assert [float(row[3]) < 15 for row in table("size")] == [True] * 3
 
 
-def test_all_three_solvers_reach_the_same_cost(table):
+@needs_c
+def test_every_solver_reaches_do_mpcs_cost(table):
     pytest.importorskip("do_mpc")
-    assert [abs(float(row[-1])) < 0.1 for row in table("speed")] == [True] * 3
+    assert [abs(float(row[-1])) < 0.1 and float(row[-2] or 0) < 1e-6 for row in table("speed")] == [True] * 6
 
 
-def test_the_feedback_law_costs_about_what_mpc_does_on_the_true_plant(table):
-    if shutil.which("cc") is None:
-        pytest.skip("there is no C compiler")
-    (row,) = table("law")
-    assert float(row[4]) < 5
+@needs_c
+def test_the_feedback_laws_cost_about_what_mpc_does_and_the_one_for_any_set_point_has_no_offset(table):
+    tracking, fixed = table("law")
+    assert max(float(tracking[5]), float(fixed[5])) < 5
+    assert float(tracking[7]) < 1e-4 < float(fixed[7])
 
 
 def test_the_region_beats_the_quadratic_one_with_no_false_point(table):

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -19,13 +20,13 @@ from fiscids_sysid.model.dynamic.system import StateSpace, symbol
 logger = logging.getLogger(__name__)
 
 _STARTS = 32
-_TOLERANCE = 1e-9
+AT_REST = 1e-9
 # Where the outputs cannot all be met, the point must still be at rest.
-_REST_WEIGHT = 1e4
+REST_WEIGHT = 1e4
 
 
 class Linearisation(NamedTuple):
-    """δx[t+1] = A δx[t] + B δu[t] and δy[t] = C δx[t] + D δu[t]."""
+    """δx[t+1] = A δx[t] + B δu[t] and δy[t] = C δx[t] + D δu[t]. In continuous time the first is δẋ."""
 
     A: Array
     B: Array
@@ -56,18 +57,29 @@ class RestFinder:
 
     @np.errstate(all="ignore")
     def solve(
-        self, x: Array, u: Array, target: Array, hold_input: bool = False, drift: Any = 0.0, weights: Any = 1.0
+        self,
+        x: Array,
+        u: Array,
+        target: Array,
+        hold_input: bool = False,
+        drift: Any = 0.0,
+        weights: Any = 1.0,
+        d: Any = (),
+        tolerance: float = 1e-14,
     ) -> tuple[Array, Array, float]:
-        """Return the x and u at rest nearest to `target`, whose NaN entries are free, and the largest misfit."""
+        """Return the x and u at rest nearest to `target`, whose NaN entries are free, and the largest misfit.
+
+        It ends with the first step that is shorter than `tolerance`.
+        """
         n, wanted = len(x), ~np.isnan(target)
         weights = np.broadcast_to(weights, target.shape)[wanted]
 
         def misfit(point: Array) -> tuple[Array, Array]:
-            (x_next, J), (y, C) = self._linearised(point[:n], point[n:]), self._sensed(point[:n])
+            (x_next, J), (y, C) = self._linearised(point[:n], point[n:], d), self._sensed(point[:n])
             C = np.hstack([C.reshape(-1, n), np.zeros((len(y), len(u)))])
             J = J.reshape(n, -1) - np.eye(n, len(point))
-            rows = np.vstack([_REST_WEIGHT * J, weights[:, None] * C[wanted]])
-            values = np.append(_REST_WEIGHT * (x_next + drift - point[:n]), weights * (y - target)[wanted])
+            rows = np.vstack([REST_WEIGHT * J, weights[:, None] * C[wanted]])
+            values = np.append(REST_WEIGHT * (x_next + drift - point[:n]), weights * (y - target)[wanted])
             return values, rows[:, :n] if hold_input else rows
 
         point = np.append(x, u)
@@ -79,7 +91,8 @@ class RestFinder:
             inverse = np.linalg.pinv(rows, rcond=1e-13)
             step[: rows.shape[1]] = -inverse @ values
             size = np.linalg.norm(step)
-            if size < 1e-14:
+            if size < tolerance:
+                point = point + step
                 break
             # A step is judged by the step that would follow it, which does not depend on how the rows are weighted.
             for length in min(1.0, 2 / size) * 0.5 ** np.arange(8):
@@ -89,7 +102,7 @@ class RestFinder:
                     break
             else:
                 break
-        values[:n] /= _REST_WEIGHT
+        values[:n] /= REST_WEIGHT
         return point[:n], point[n:], float(np.abs(values).max())
 
 
@@ -119,11 +132,10 @@ def equilibria(model: Any, u: Any = None, y: Any = None) -> list[Equilibrium]:
         x_start = stage.filled(start[:n] / 2, u_start, np.where(np.isnan(target), start[n : n + m], target))
         x, u_found, misfit = finder.solve(x_start, u_start, target, hold_input=y is None)
         point = np.append(x, u_found)
-        if misfit < _TOLERANCE and all(np.abs(point - other).max() > 1e-5 for other in found):
+        if misfit < AT_REST and all(np.abs(point - other).max() > 1e-5 for other in found):
             found.append(point)
     found.sort(key=np.linalg.norm)
-    linear = _linearising(system)
-    results = [_equilibrium(system, linear, stage.x.up(point[:n]), stage.u.up(point[n:])) for point in found]
+    results = [equilibrium_at(system, stage.x.up(point[:n]), stage.u.up(point[n:])) for point in found]
     return sorted(results, key=lambda point: not point.in_fitted_range)
 
 
@@ -142,15 +154,11 @@ def equilibrium(model: Any, u: Any = None, y: Any = None) -> Equilibrium:
     return found[0]
 
 
-def linearise(model: Any, point: Equilibrium) -> Linearisation:
-    """Return (A, B, C, D) at an equilibrium, in the state of `state_space(model)`."""
-    system = state_space(model)
-    sizes = len(system.x_nominal), len(system.u_nominal)
-    if not isinstance(point, Equilibrium) or (len(point.x), len(point.u)) != sizes:
-        raise InputError("point must be an equilibrium of this model. Find one with equilibrium(model, u=...).")
-    return _matrices(_linearising(system), point.x, point.u)[1]
+def matrices_at(system: StateSpace, x: Array, u: Array) -> Linearisation:
+    return _matrices(_linearising(system), x, u)[1]
 
 
+@lru_cache(maxsize=16)
 def _linearising(system: StateSpace) -> ca.Function:
     x, u = symbol(system.step, "x", len(system.x_nominal)), symbol(system.step, "u", len(system.u_nominal))
     x_next, y = system.step(x, u)
@@ -162,7 +170,7 @@ def _matrices(linear: ca.Function, x: Array, u: Array) -> tuple[Array, Linearisa
     return y[:, 0], Linearisation(J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:])
 
 
-def _equilibrium(system: StateSpace, linear: ca.Function, state: Array, u: Array) -> Equilibrium:
+def equilibrium_at(system: StateSpace, state: Array, u: Array) -> Equilibrium:
     x = state[: len(system.x_nominal)]
-    y, matrices = _matrices(linear, x, u)
+    y, matrices = _matrices(_linearising(system), x, u)
     return Equilibrium(u, y, x, np.linalg.eigvals(matrices.A), not system.outside(u, y))

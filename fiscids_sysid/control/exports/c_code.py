@@ -1,7 +1,6 @@
-"""A model or a feedback law as standalone C99: tables of its nonzero coefficients, and short loops over them."""
+"""A model or a controller as standalone C99. A member of Q_N is tables of its coefficients, and loops over them."""
 
 import os
-import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,23 +9,26 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from fiscids_sysid.control.exports.c_text import CWriter, Text
+from fiscids_sysid.control.exports import c_systems
+from fiscids_sysid.control.exports.c_text import CWriter, Table, Text, indices, vector
 from fiscids_sysid.control.laws.law import FeedbackLaw
-from fiscids_sysid.control.models import unwrapped
+from fiscids_sysid.control.laws.tracking import TrackingLaw
+from fiscids_sysid.control.models import state_space, unwrapped
+from fiscids_sysid.control.mpc.mpc import MPC
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arguments import identifiers
-from fiscids_sysid.model.arrays import Array, numbered
+from fiscids_sysid.model.arrays import numbered
+from fiscids_sysid.model.dynamic.system import StateSpace
 from fiscids_sysid.model.flow import step, taylor
 
-_TEMPLATES = jinja2.Environment(
+TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-Table = tuple[str, str, int, str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,26 +53,42 @@ class CCode:
 
     def save(self, folder: str | os.PathLike[str] = ".") -> tuple[Path, Path]:
         """Write the source and the header into `folder`, which is made if need be, and return their paths."""
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another.") from None
-        paths = Path(folder) / f"{self.name}.c", Path(folder) / f"{self.name}.h"
+        paths = made_folder(folder) / f"{self.name}.c", Path(folder) / f"{self.name}.h"
         for path, text in zip(paths, (self.source, self.header), strict=True):
             write_atomically(path, text)
         return paths
 
 
+def made_folder(folder: str | os.PathLike[str]) -> Path:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another.") from None
+    return Path(folder)
+
+
 def to_c(model: Any, name: str = "model") -> CCode:
-    """Return C for a fitted `QNARX` or `QRegressor`, a `QModel` or a `FeedbackLaw`, with its scaling and any guard.
+    """Return C for a fitted model, a `QModel`, a `StateSpace`, an `MPC` or a law, with its scaling and any guard.
 
     A guarded model takes its fixed steps, in constant time. One with no guard follows its true flow by adaptive steps.
     Neurons take no steps.
     """
     name = identifiers([name], "model")[0]
-    found = model if isinstance(model, FeedbackLaw) else unwrapped(model)
-    if not isinstance(found, QModel | Predictor | FeedbackLaw):
-        raise InputError(f"a {type(found).__name__} has no C export. Export its step to CasADi.")
+    found = model if isinstance(model, FeedbackLaw | TrackingLaw | MPC | StateSpace) else unwrapped(model)
+    if isinstance(found, QModel | Predictor | FeedbackLaw):
+        return _rendered(name, _flow(found, name), "header.h.j2", "source.c.j2")
+    if isinstance(found, MPC | TrackingLaw):
+        facts = c_systems.mpc(found) if isinstance(found, MPC) else c_systems.tracking(found)
+    else:
+        facts = c_systems.plant(state_space(found))
+    return _rendered(name, facts, "system.h.j2", "system.c.j2")
+
+
+def _rendered(name: str, facts: dict[str, Any], *files: str) -> CCode:
+    return CCode(name, *(TEMPLATES.get_template(file).render(facts, name=name, NAME=name.upper()) for file in files))
+
+
+def _flow(found: QModel | Predictor | FeedbackLaw, name: str) -> dict[str, Any]:
     core = found if isinstance(found, QModel) else found.model
     facts: dict[str, Any] = {"kind": "function", "what": "a function", "inputs": (), "sample_time": None}
     facts["outputs"] = identifiers(core.output_names or numbered("y", core.n_outputs), "y")
@@ -80,7 +98,7 @@ def to_c(model: Any, name: str = "model") -> CCode:
         facts |= _signals(found, found.lags.pairs) | {"kind": "predictor", "what": "a predictor"}
         facts |= {"depth": found.lags.max_lag, "width": len(found.lags.y) + len(found.lags.u)}
         tables += [
-            _indices(table, column)
+            indices(table, column)
             for table, column in zip(("CHANNEL", "LAG"), np.transpose(found.lags.pairs), strict=True)
         ]
     elif isinstance(found, FeedbackLaw):
@@ -89,11 +107,9 @@ def to_c(model: Any, name: str = "model") -> CCode:
         facts |= _signals(stage.system, sources) | {"kind": "law", "what": "a feedback law"}
         facts |= {"sources": bool(sources), "feedthrough": stage.system.feedthrough}
         limits = zip(("U_MIN", "U_MAX", "RATE_MIN", "RATE_MAX"), (*bounds.u, *bounds.rate), strict=True)
-        tables += [_indices("LAST_MOVE", stage.moves), *(_vector(table, values) for table, values in limits)]
-        tables += [_indices("CHANNEL", [channel for channel, _ in sources])] if sources else []
-    facts |= {
-        "name": name,
-        "NAME": name.upper(),
+        tables += [indices("LAST_MOVE", stage.moves), *(vector(table, values) for table, values in limits)]
+        tables += [indices("CHANNEL", [channel for channel, _ in sources])] if sources else []
+    return facts | {
         "n": core.n_regressors,
         "N": core.n_states,
         "m": core.n_outputs,
@@ -101,7 +117,6 @@ def to_c(model: Any, name: str = "model") -> CCode:
         **loops,
         "tables": tables,
     }
-    return CCode(name, *(_TEMPLATES.get_template(file).render(facts) for file in ("header.h.j2", "source.c.j2")))
 
 
 def _signals(owner: Any, pairs: Any) -> dict[str, Any]:
@@ -125,24 +140,8 @@ def _evaluation(model: QModel, failed: str) -> tuple[list[Table], dict[str, Any]
     if "TERMS" in sizes and model.guard is None:
         taylor.expand(expand, inner)
     arrays = [
-        (_vector if table.dtype.kind == "f" else _indices)(name, table)
+        (vector if table.dtype.kind == "f" else indices)(name, table)
         for name, table in tables.items()
         if name not in sizes
     ]
     return arrays, {"sizes": sizes, "work": work, "point": point, "expand": expand, "excess": excess}
-
-
-def _table(kind: str, name: str, items: list[str]) -> Table:
-    items = items or ["0"]  # C has no empty arrays
-    lines = textwrap.fill(
-        ", ".join(items), 116, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
-    )
-    return kind, name, len(items), lines
-
-
-def _indices(name: str, values: Any) -> Table:
-    return _table("int", name, [str(value) for value in values])
-
-
-def _vector(name: str, values: Array) -> Table:
-    return _table("double", name, [repr(value).replace("inf", "HUGE_VAL") for value in values.tolist()])

@@ -1,12 +1,15 @@
 """Write the loops of `model.flow.loops`, and CasADi's instructions, as C."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-_FORMS = {
+Table = tuple[str, str, int, str]
+FORMS = {
     ca.OP_ADD: "{} + {}",
     ca.OP_SUB: "{} - {}",
     ca.OP_MUL: "{} * {}",
@@ -15,8 +18,43 @@ _FORMS = {
     ca.OP_SQ: "{0} * {0}",
     ca.OP_TWICE: "2.0 * {}",
     ca.OP_INV: "1.0 / {}",
-} | {getattr(ca, f"OP_{name.upper()}"): name + "({})" for name in ("sqrt", "fabs", "exp", "log", "sin", "cos")}
-_FORMS |= {getattr(ca, f"OP_{name.upper()}"): name + "({}, {})" for name in ("fmin", "fmax", "copysign")}
+    ca.OP_ASSIGN: "{}",
+    ca.OP_LT: "{} < {}",
+    ca.OP_LE: "{} <= {}",
+    ca.OP_EQ: "{} == {}",
+    ca.OP_NE: "{} != {}",
+    ca.OP_NOT: "{} == 0.0",
+    ca.OP_AND: "{} != 0.0 && {} != 0.0",
+    ca.OP_OR: "{} != 0.0 || {} != 0.0",
+    ca.OP_IF_ELSE_ZERO: "{} != 0.0 ? {} : 0.0",
+    ca.OP_SIGN: "{0} < 0.0 ? -1.0 : {0} > 0.0 ? 1.0 : {0}",
+    ca.OP_CONSTPOW: "pow({}, {})",
+}
+_UNARY = "sqrt fabs exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf floor ceil"
+_BINARY = "fmin fmax copysign pow atan2 hypot fmod"
+FORMS |= {getattr(ca, f"OP_{name.upper()}"): name + "({})" for name in _UNARY.split()}
+FORMS |= {getattr(ca, f"OP_{name.upper()}"): name + "({}, {})" for name in _BINARY.split()}
+
+
+def literal(value: float) -> str:
+    return repr(float(value)).replace("inf", "HUGE_VAL").replace("nan", "NAN")
+
+
+def _table(kind: str, name: str, items: list[str]) -> Table:
+    items = items or ["0"]  # C has no empty arrays
+    lines = textwrap.fill(
+        ", ".join(items), 116, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
+    )
+    return kind, name, len(items), lines
+
+
+def indices(name: str, values: Any) -> Table:
+    return _table("int", name, [str(value) for value in values])
+
+
+def vector(name: str, values: Any) -> Table:
+    """Return a table of reals. A matrix is stored by rows."""
+    return _table("double", name, [*map(literal, np.ravel(values))])
 
 
 def _operator(sign: str, rank: int, swapped: bool = False) -> Any:
@@ -109,8 +147,8 @@ def _defined(function: ca.Function) -> str:
         elif operation == ca.OP_INPUT:
             work[target] = names[inputs[0]]
         elif operation == ca.OP_CONST:
-            work[target] = f"({function.instruction_constant(k)!r})"
+            work[target] = f"({literal(function.instruction_constant(k))})"
         else:
-            lines.append(f"    const double v{k} = {_FORMS[operation].format(*(work[slot] for slot in inputs))};")
+            lines.append(f"    const double v{k} = {FORMS[operation].format(*(work[slot] for slot in inputs))};")
             work[target] = f"v{k}"
     return "\n".join([*lines, "}"])

@@ -4,14 +4,17 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import linalg
 
+from fiscids_sysid.control.analysis.equilibria import Equilibrium, Linearisation
+from fiscids_sysid.control.analysis.linear import impulse_response, linearise, response_at
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.models import state_space, unwrapped
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import Predictor, QModel
 from fiscids_sysid.model.arguments import identifiers
 from fiscids_sysid.model.arrays import Array, numbered
-from fiscids_sysid.model.dynamic.system import layout
+from fiscids_sysid.model.dynamic.system import StateSpace, layout
 
 
 def to_casadi(model: Any, name: str = "predictor") -> ca.Function:
@@ -26,16 +29,71 @@ def to_casadi(model: Any, name: str = "predictor") -> ca.Function:
     return core.to_casadi(name) if isinstance(core, QModel) else state_space(core).step
 
 
-def to_python_control(model: Any, name: str | None = None) -> Any:
-    """Return a discrete-time `control.NonlinearIOSystem`, whose state is that of `state_space(model)`."""
+def _python_control() -> Any:
     try:
         import control
     except ImportError:
         raise InputError("python-control is not installed. Install it with: pip install control") from None
-    system = state_space(model)
-    m, step = len(system.output_names), Call(system.step)
-    signals = identifiers(system.output_names, "y") + identifiers(system.input_names, "u")
-    signals = identifiers(signals, "s")
+    return control
+
+
+def _signals(system: StateSpace) -> tuple[str, ...]:
+    return identifiers(identifiers(system.output_names, "y") + identifiers(system.input_names, "u"), "s")
+
+
+def to_transfer_function(
+    model: Any, point: Equilibrium | None = None, continuous: bool | str = False, order: int | None = None
+) -> Any:
+    """Return `linearise` as a `control.TransferFunction`, without the states that an entry does not need."""
+    control, system = _python_control(), state_space(model)
+    if not system.input_names:
+        raise InputError("this model has no input, so it has no transfer function. See poles_and_zeros(model).")
+    (A, B, C, D), m, signals = linearise(model, point, continuous, order), len(system.output_names), _signals(system)
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True) if len(A) else (A, (np.zeros(0), None))
+    B, C, circle = B / scale[:, None], C * scale, 1j * np.geomspace(1e-3, 3.1, 40)
+    at = circle / (system.sample_time or 1.0) if continuous else np.exp(circle)
+    entries = [
+        [_polynomials(Linearisation(A, B[:, [i]], C[[o]], D[[o]][:, [i]]), at) for i in range(B.shape[1])]
+        for o in range(m)
+    ]
+    return control.TransferFunction(
+        *([[entry[side] for entry in row] for row in entries] for side in (0, 1)),
+        0 if continuous else system.sample_time or True,
+        inputs=list(signals[m:]),
+        outputs=list(signals[:m]),
+    )
+
+
+def _polynomials(linear: Linearisation, at: Any) -> tuple[Array, Array]:
+    """Return one channel's numerator and denominator, checked at the points `at`."""
+    A, B, C, D = linear
+    for _ in range(2):
+        # Keep the states that the input reaches and then, transposed, those that the output shows.
+        basis, direction, least = np.zeros((len(A), 0)), B, 0.0
+        while basis.shape[1] < len(A) and np.linalg.norm(direction) > least:
+            basis = np.hstack([basis, direction / np.linalg.norm(direction)])
+            direction, least = A @ basis[:, -1:], 1e-12 * float(np.linalg.norm(A))
+            for _ in range(2):
+                direction = direction - basis @ (basis.T @ direction)
+        A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
+    below = np.poly(A) if len(A) else np.ones(1)
+    above = np.convolve(below, impulse_response(Linearisation(A, B, C, D), len(A) + 1).ravel())[: len(A) + 1]
+    for values in (above, below):
+        terms = np.abs(values) * np.abs(at)[:, None] ** np.arange(len(values))[::-1]
+        values[(terms <= 1e-13 * terms.max(axis=1, keepdims=True)).all(axis=0)] = 0.0
+    truth = response_at(linear, at).ravel()
+    if not np.abs(np.polyval(above, at) / np.polyval(below, at) - truth).max() <= 1e-4 * np.abs(truth).max():
+        raise InputError(
+            f"rounding spoils the polynomials of a transfer function of order {len(A)}. Give a lower order=..., or "
+            "use the matrices of linearise."
+        )
+    return above, below
+
+
+def to_python_control(model: Any, name: str | None = None) -> Any:
+    """Return a discrete-time `control.NonlinearIOSystem`, whose state is that of `state_space(model)`."""
+    control, system = _python_control(), state_space(model)
+    m, step, signals = len(system.output_names), Call(system.step), _signals(system)
     states = numbered("x", len(system.x_nominal))
     if system.lags is not None:
         states = tuple(f"{signals[channel]}_lag{lag}" for channel, lag in layout(system.lags))

@@ -1,5 +1,6 @@
 """An explicit feedback law in Q_N."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,19 +8,20 @@ import casadi as ca
 import numpy as np
 
 from fiscids_sysid.control.analysis.equilibria import Equilibrium
+from fiscids_sysid.control.laws import law_file
 from fiscids_sysid.control.mpc.controller import Controller
 from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SOLVED
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model import QModel
+from fiscids_sysid.model import DynamicModel, QModel
 from fiscids_sysid.model.arrays import Array, by_name, floats
 from fiscids_sysid.model.dynamic.system import symbol
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FeedbackLaw:
-    """u = model(x), clipped to the rate and input limits. `feedback_law` makes one.
+    """u = model(x), clipped to the rate and input limits. `feedback_law(mpc, reference)` makes one.
 
     x is the plant model's state, followed by the last move unless that holds it already: see `state_names`. `model` is
     centred on the equilibrium, so there its flow stands still and u is `equilibrium.u` exactly.
@@ -33,6 +35,7 @@ class FeedbackLaw:
     cost_ratio: float
     worst_ratio: float
     _problem: Problem
+    _plant: DynamicModel | None = None
 
     def __repr__(self) -> str:
         return (
@@ -67,8 +70,12 @@ class FeedbackLaw:
         """Return x → x_next for the plant model under this law."""
         stage = self._problem.stage
         x = symbol(stage.advance, "x", len(stage.entries))
-        scaled = stage.advance(stage.x.down(x), stage.u.down(self.to_casadi()(x)))
+        scaled = stage.advance(stage.x.down(x), stage.u.down(self.to_casadi()(x)), ca.DM(0, 1))
         return ca.Function("closed_step", [x], [stage.x.up(scaled)], ["x"], ["x_next"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the law and its plant's model as JSON, atomically. `control.load_law` reads it."""
+        law_file.write(path, self, {"equilibrium": {key: getattr(self.equilibrium, key) for key in "uyx"}})
 
     def controller(self, gain: float = 1.0) -> Controller:
         """Return a controller with MPC's `reset` and `step(y)`. A `gain` below 1 filters the measurements."""
@@ -84,10 +91,10 @@ class _Running(Controller):
         problem, held = self._problem, self._law.equilibrium.y
         rows = problem.reference(held if reference is None else reference)
         if (np.abs(rows - held) > 1e-6 * self._stage.y.size).any():
-            raise InputError(f"this law holds y = {held} only. Leave the reference out, or fit a law for the other.")
+            raise InputError(f"this law holds y = {held} only. Leave the reference out, or fit a law with none.")
         return rows
 
-    def _choose(self, references: Array, last: Array) -> tuple[Array, Array, Array, str]:
+    def _choose(self, references: Array, disturbances: Array, last: Array) -> tuple[Array, Array, Array, str]:
         x = self._stage.x.up(self._filter.x)
         target = self._law.equilibrium.u if self._problem.input_target is None else self._problem.input_target
         return self._law(x[None]), np.empty((0, references.shape[1])), target, SOLVED

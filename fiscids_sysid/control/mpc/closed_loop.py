@@ -1,13 +1,15 @@
 """Run a controller against a plant."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pandas as pd
+from rich.console import Console
+from rich.progress import track
 from scipy.integrate import solve_ivp
 
 from fiscids_sysid.control.calls import Call
@@ -18,16 +20,19 @@ from fiscids_sysid.control.mpc.solvers import SOLVED
 from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.errors import EscapeError, InputError
 from fiscids_sysid.model.arguments import finite, whole
-from fiscids_sysid.model.arrays import Array, floats
+from fiscids_sysid.model.arrays import Array, floats, require_finite
 from fiscids_sysid.model.dynamic.system import StateSpace
 
 MAX_STEPS = 10_000_000
+_SECONDS_WITHOUT_A_BAR = 2.0
 PlantFunction = Callable[[Array, Array], Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClosedLoop:
     """A simulated run, with a row a sample. `y` is the plant's true output, and `measured` has the noise.
+
+    `u` has the moves, and `disturbance` the other inputs.
 
     `cost` sums the controller's tracking, rate and input costs over the run. `status` and `outside` are those of each
     sample's `Plan`, and `seconds` is the time that the controller took.
@@ -46,6 +51,8 @@ class ClosedLoop:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     _bounds: Bounds
+    disturbance: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    disturbance_names: tuple[str, ...] = ()
 
     @property
     def failures(self) -> list[int]:
@@ -72,16 +79,19 @@ class ClosedLoop:
     def to_frame(self) -> pd.DataFrame:
         """Return the inputs, the true outputs, their references and the status, indexed by time."""
         columns = [*self.input_names, *self.output_names, *(f"{name} reference" for name in self.output_names)]
-        frame = pd.DataFrame(np.hstack([self.u, self.y, self.reference]), pd.Index(self.time, name="time"), columns)
+        columns += self.disturbance_names
+        frame = pd.DataFrame(
+            np.hstack([self.u, self.y, self.reference, self.disturbance]), pd.Index(self.time, name="time"), columns
+        )
         frame.insert(len(columns), "status", self.status, allow_duplicates=True)
         return frame
 
     def plot(self, ax: Any = None) -> list[Any]:
         """Draw each output with its reference and each input, with their limits, on one axis a signal."""
         m = len(self.output_names)
-        axes = panels(ax, m + len(self.input_names))
+        axes = panels(ax, m + len(self.input_names) + len(self.disturbance_names))
         signals, limits = np.hstack([self.y, self.u]).T, np.hstack([self._bounds.y, self._bounds.u]).T
-        for k, (axis, name) in enumerate(zip(axes, self.output_names + self.input_names, strict=True)):
+        for k, (axis, name) in enumerate(zip(axes, self.output_names + self.input_names, strict=False)):
             if k < m and not np.array_equal(self.measured, self.y):
                 axis.plot(self.time, self.measured[:, k], ".", color="0.7", markersize=3, label="measured")
             if k < m and np.isfinite(self.reference[:, k]).any():
@@ -95,6 +105,10 @@ class ClosedLoop:
             )
             if rows:
                 axis.plot(self.time[rows], signals[k, rows], mark, color="C3", label=label)
+            axis.set_ylabel(literal(name))
+            axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        for axis, name, values in zip(axes[len(signals) :], self.disturbance_names, self.disturbance.T, strict=True):
+            axis.step(self.time, values, "C2", where="post", label="disturbance")
             axis.set_ylabel(literal(name))
             axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         axes[-1].set_xlabel("time")
@@ -114,21 +128,31 @@ def closed_loop(
     noise: Any = 0.0,
     preview: bool = False,
     random_state: int | None = 0,
+    disturbance: Any = None,
+    progress: Callable[[float, str], None] | None = None,
 ) -> ClosedLoop:
-    """Simulate an `MPC` or a `FeedbackLaw` on a plant, from the state `x0` and the last move `u0`.
+    """Simulate an `MPC` or a law on a plant, from the state `x0` and the last move `u0`.
 
     `plant(x, u)` returns the next state, or with `continuous` the state's rate, which is integrated over each sample
     time. `output(x, u)` returns y, and by default that is the state. A fitted model, a `StateSpace` or a CasADi
     function (x, u) → (x_next, y) may stand for both.
 
-    `reference` has a row a sample, or is constant and lasts `steps`. With `preview` the controller sees its future.
-    `noise` is the standard deviation of each measurement.
+    `reference` has a row a sample, or is constant and lasts `steps`. So has `disturbance`, for a controller that
+    measures some inputs; the plant's u then holds all the inputs, in the model's order. With `preview` the controller
+    sees the future of both. `noise` is the standard deviation of each measurement.
+
+    `progress(share, text)` hears how far the run is. By default a long run draws a bar, on a terminal or in a notebook.
     """
     controller = controller.controller() if hasattr(controller, "controller") else controller
     if not isinstance(controller, Controller):
         raise InputError(f"the controller must be an MPC or a FeedbackLaw, and is a {type(controller).__name__}.")
     problem, system = controller._problem, controller.system
-    references = _references(controller, reference, steps)
+    stage, disturbances = problem.stage, problem.disturbance(disturbance)
+    require_finite(disturbances, "the disturbance", "The plant needs a value at every sample.")
+    references = _references(controller, reference, steps, len(disturbances))
+    if len(disturbances) not in (1, len(references)):
+        raise InputError(f"the disturbance has {len(disturbances)} rows, for {len(references)} steps. Give one a step.")
+    disturbances = np.broadcast_to(disturbances, (len(references), disturbances.shape[1])).copy()
     advance, measure = _plant_functions(plant, output, continuous, system.sample_time)
     spread = finite(noise, system.output_names, "noise", 0.0)
     errors = spread * np.random.default_rng(random_state).standard_normal((len(references) + 1, len(spread)))
@@ -140,23 +164,24 @@ def closed_loop(
         return _checked(measure(x.copy(), u.copy()), len(spread), "output", row)
 
     controller.reset(u0)
-    u = system.u_nominal if u0 is None else finite(u0, system.input_names, "u0")
+    u = stage.inputs(stage.u.centre if u0 is None else finite(u0, stage.move_names, "u0"), disturbances[0])
     y, rows, plans = outputs(x, u, 0), [], []
-    for t in range(len(references)):
+    for t in _counted(len(references), progress):
         # Under feed-through the controller sees the last row's outputs, and its move makes this row's.
         newest = y + errors[t] if system.feedthrough else outputs(x, u, t) + errors[t + 1]
         first = min(t + (not system.feedthrough), len(references) - 1)
         started = time.perf_counter()
-        u = controller.step(newest, references[first : first + problem.horizon] if preview else references[t])
-        seconds = time.perf_counter() - started
+        wanted = references[first : first + problem.horizon] if preview else references[t]
+        move = controller.step(newest, wanted, disturbance=disturbances[t : t + (problem.horizon if preview else 1)])
+        seconds, u = time.perf_counter() - started, stage.inputs(move, disturbances[t])
         y = outputs(x, u, t)
-        rows.append((u, y, x, seconds))
+        rows.append((move, y, x, seconds))
         plans.append(controller.plan)
         x = _checked(advance(x.copy(), u.copy()), len(x), "state", t + 1)
 
     moves, true, states, times = (np.array(column) for column in zip(*rows, strict=True))
     targets, status, outside = zip(*((p.input_target, p.status, p.outside) for p in plans if p), strict=True)
-    before = moves[0] if u0 is None else finite(u0, system.input_names, "u0")
+    before = moves[0] if u0 is None else finite(u0, stage.move_names, "u0")
     return ClosedLoop(
         np.arange(len(moves), dtype=float) * (system.sample_time or 1.0),
         moves,
@@ -168,17 +193,35 @@ def closed_loop(
         status,
         outside,
         times,
-        system.input_names,
+        stage.move_names,
         system.output_names,
         problem.bounds,
+        disturbances,
+        stage.disturbance_names,
     )
+
+
+def _counted(steps: int, progress: Callable[[float, str], None] | None) -> Iterator[int]:
+    """Count the samples. With no `progress`, a bar appears once the run has lasted a while."""
+    began = time.monotonic()
+    for t in range(steps):
+        if progress is not None:
+            progress(t / steps, f"sample {t + 1:,} of {steps:,}")
+        elif time.monotonic() - began > _SECONDS_WITHOUT_A_BAR:
+            console = Console(stderr=True)
+            shown = console.is_terminal or console.is_jupyter
+            yield from track(
+                range(t, steps), "Closed loop", steps, t, console=console, transient=True, disable=not shown
+            )
+            return
+        yield t
 
 
 def _cost(problem: Problem, *deviations: Array) -> float:
     return float(sum((np.nan_to_num(d) ** 2 @ w).sum() for d, w in zip(deviations, problem.weights, strict=True)))
 
 
-def _references(controller: Controller, reference: Any, steps: int | None) -> Array:
+def _references(controller: Controller, reference: Any, steps: int | None, disturbed: int) -> Array:
     problem = controller._problem
     if reference is None:
         rows = controller._references(None)[:1]
@@ -186,9 +229,11 @@ def _references(controller: Controller, reference: Any, steps: int | None) -> Ar
         series = not hasattr(reference, "keys") or (np.ndim(reference) == 1 and not isinstance(reference.index[0], str))
         if series and problem.tracked.sum() == 1:
             reference = floats(reference, "the reference")
-            if reference.ndim == 1 and (steps is None or len(reference) != len(problem.tracked)):
+            if reference.ndim == 1 and ((steps is None and disturbed == 1) or len(reference) != len(problem.tracked)):
                 reference = reference[:, None]
         rows = problem.reference(reference)
+    if steps is None and len(rows) == 1 and disturbed > 1:
+        steps = disturbed
     if steps is None and len(rows) == 1:
         raise InputError("the reference is constant, so give the number of steps, as in steps=100.")
     if steps is not None and len(rows) not in (1, whole(steps, "steps", 1, MAX_STEPS)):

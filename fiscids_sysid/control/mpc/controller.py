@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from fiscids_sysid.control.analysis.equilibria import RestFinder
-from fiscids_sysid.control.mpc.observer import Filter, Observer
+from fiscids_sysid.control.mpc.observer import Filter, Observer, measurement
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SOLVED
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model.arguments import finite, per_channel
+from fiscids_sysid.model.arguments import finite
 from fiscids_sysid.model.arrays import Array
 
 logger = logging.getLogger(__name__)
+
+# Each sample's search starts from the last one's result, so what it leaves is gone a sample later.
+REST_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +42,9 @@ class Controller(ABC):
     """Call `step` once a sample. `plan` is its latest decision."""
 
     def __init__(self, problem: Problem, observer: Observer) -> None:
-        if not isinstance(observer, Observer):
-            raise InputError("observer must be an Observer, as in Observer(gain=0.5).")
         self._problem, self._stage, self.system = problem, problem.stage, problem.stage.system
         self._filter, self._finder = Filter(problem.stage, observer), RestFinder(problem.stage)
+        self.observer = observer
         self.reset()
 
     def reset(self, u: Any = None, x: Any = None) -> None:
@@ -51,32 +53,43 @@ class Controller(ABC):
         Without `x`, the plant is taken to be at rest at its first measurement. Without `u`, the last move is taken to
         be the one that holds that measurement.
         """
-        self._last = None if u is None else finite(u, self.system.input_names, "u")
-        self._given = None if x is None else finite(x, self.system.state_names, "x")
+        stage = self._stage
+        self._last = None if u is None else finite(u, stage.move_names, "u")
+        self._filter.reset(None if x is None else finite(x, self.system.state_names, "x"))
+        self._rest = np.zeros(len(stage.entries)), np.zeros(len(stage.moves))
+        self._disturbance = np.full(len(stage.measured), np.nan)
         self.plan: Plan | None = None
         self._warned: set[str] = set()
 
-    def step(self, y: Any, reference: Any = None, applied: Any = None) -> Array:
+    def step(self, y: Any, reference: Any = None, applied: Any = None, disturbance: Any = None) -> Array:
         """Return the next move, given the newest measurement `y`.
 
         That is y[t], or y[t-1] if `system.feedthrough`. A NaN in it is replaced by its prediction. `reference` has a
         value for each tracked output; as rows, it previews the measurements to come, and its last row is held.
-        `applied` is the last move as it reached the plant, if that was not the one returned.
+        `applied` is the last move as it reached the plant, if that was not the one returned. `disturbance` has the
+        measured ones at t, or as rows from t on. A NaN in it is replaced by the value before it.
         """
-        system = self.system
-        y = per_channel(y, system.output_names, "y")
-        y[np.isinf(y)] = np.nan
-        references = self._references(reference)
+        system, stage, problem = self.system, self._stage, self._problem
+        y, references = measurement(y, system.output_names), self._references(reference)
+        disturbances = self._disturbances(disturbance)
         if applied is not None:
-            self._last = finite(applied, system.input_names, "applied")
-        last = self._estimate(y)
+            self._last = finite(applied, stage.move_names, "applied")
+        before = stage.d.down(self._disturbance if self._filter.running else disturbances[0])
+        known = None if self._last is None else stage.u.down(self._last)
+        found = self._filter.update(stage.y.down(y), known, before, problem.scaled_bounds.u)
+        last = stage.u.up(found) if self._last is None else self._last
 
-        u, predicted, target, status = self._choose(references, last)
-        u[0] = self._problem.bounds.clip(u[0], last)
-        outside = system.outside(u[0], y)
-        if not outside and (beyond := system.outside(u[0], references[-1])):
+        u, predicted, target, status = self._choose(references, stage.d.down(disturbances), last)
+        u[0] = problem.bounds.clip(u[0], last)
+        inputs = stage.inputs(u[0], disturbances[0])
+        outside = system.outside(inputs, y)
+        if not outside and (beyond := system.outside(inputs, references[-1])):
             outside = f"the reference {beyond}"
-        self.plan, self._last = Plan(u, predicted, target, status, outside), u[0].copy()
+        self.plan, self._last, self._disturbance = (
+            Plan(u, predicted, target, status, outside),
+            u[0].copy(),
+            disturbances[0],
+        )
         if status != SOLVED:
             self._warn("A solve failed (%s), so a safe move was applied.", status)
         if outside:
@@ -88,36 +101,29 @@ class Controller(ABC):
             self._warned.add(message)
             logger.warning(message, detail)
 
-    def _estimate(self, y: Array) -> Array:
-        """Bring the filter up to the measurement `y`, and return the last move."""
-        stage, estimate = self._stage, self._filter
-        if self.plan is not None and self._last is not None:
-            with np.errstate(all="ignore"):
-                estimate.predict(stage.u.down(self._last))
-                estimate.correct(stage.y.down(y))
-            if np.isfinite(estimate.x).all():
-                return self._last
-            self._given = None
-        elif np.isnan(y).any() and self._given is None:
-            raise InputError("the first measurement holds NaN, and there is no prediction yet to stand in for it.")
+    def _disturbances(self, given: Any) -> Array:
+        rows = self._problem.previewed(self._problem.disturbance(given))
+        for row, k in np.argwhere(~np.isfinite(rows)):
+            rows[row, k] = rows[row - 1, k] if row else self._disturbance[k]
+            if np.isnan(rows[row, k]):
+                name = self._stage.disturbance_names[k]
+                raise InputError(f"the first value of the disturbance {name!r} is not finite, and none can stand in.")
+        return rows
 
-        y = np.nan_to_num(stage.y.down(y))
-        x, u = stage.filled(np.zeros(len(stage.entries)), np.zeros(len(stage.moves)), y), np.zeros(len(stage.moves))
-        if self._last is None or (self._given is None and self.system.lags is None):
-            x, u, _ = self._finder.solve(x, u, y)
-        last = np.clip(stage.u.up(u), *self._problem.bounds.u) if self._last is None else self._last
-        x = stage.filled(x, stage.u.down(last), y)
-        if self._given is not None:
-            x = stage.x.down(np.append(self._given, stage.x.up(x)[len(self._given) :]))
-        estimate.start(x)
-        if self._given is None and np.isfinite(surprise := y - estimate.output).all():
-            estimate.start(x + stage.disturbed @ surprise)
-        return last
+    def _resting(self, wanted: Array, d: Array) -> tuple[Array, Array, float]:
+        """Return the state and the move that hold the reference, under the disturbances, and the misfit, scaled."""
+        problem, drift = self._problem, self._filter.drift
+        x, u, misfit = self._finder.solve(*self._rest, wanted, False, drift, problem.rest_weights, d, REST_TOLERANCE)
+        self._rest = x, np.clip(u, *problem.scaled_bounds.u)
+        return x, u, misfit
 
     @abstractmethod
     def _references(self, reference: Any) -> Array:
         """Return the checked reference, as rows."""
 
     @abstractmethod
-    def _choose(self, references: Array, last: Array) -> tuple[Array, Array, Array, str]:
-        """Return the planned moves and measurements, the input target and the status, in the signals' units."""
+    def _choose(self, references: Array, disturbances: Array, last: Array) -> tuple[Array, Array, Array, str]:
+        """Return the planned moves and measurements, the input target and the status, in the signals' units.
+
+        The `disturbances` alone are scaled.
+        """

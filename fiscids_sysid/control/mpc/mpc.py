@@ -1,27 +1,31 @@
 """Model predictive control."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fiscids_sysid.control.calls import Call
-from fiscids_sysid.control.models import state_space
+from fiscids_sysid.control.models import state_space, unwrapped
 from fiscids_sysid.control.mpc.controller import Controller
-from fiscids_sysid.control.mpc.observer import Observer
+from fiscids_sysid.control.mpc.observer import Observer, observed
 from fiscids_sysid.control.mpc.problem import Cost, Limits, Problem, Situation
 from fiscids_sysid.control.mpc.solvers import SOLVED, SOLVERS, Trajectory
-from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arguments import whole
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.dynamic.system import StateSpace
 
 
 class MPC(Controller):
-    """Offset-free tracking on a fitted `QNARX`, or on any `StateSpace`.
+    """Offset-free tracking on a fitted dynamic model, or on any `StateSpace`.
 
     Each `step` plans `horizon` samples ahead. The first `control_horizon` moves are free, and the last of them is held.
-    `solver` is "ipopt", which converges within `iterations` (200) or fails, or "rti", the real-time iteration, which
-    takes `iterations` (1) Gauss-Newton steps. Both start from the last plan.
+    The inputs named in `disturbances` are measured, not moved: costs, limits and moves concern the others.
+
+    `solver` "auto" takes Gauss-Newton steps until they converge, and calls IPOPT where they do not. "ipopt" converges
+    within `iterations` (200) or fails. "rti", the real-time iteration, takes `iterations` (1) Gauss-Newton steps. All
+    start from the last plan.
 
     When a solve fails, the safe move is the next one of the last good plan. Past that plan's end, or with no such
     plan, the last move is held. `plan.status` records the cause.
@@ -34,19 +38,23 @@ class MPC(Controller):
         cost: Cost | None = None,
         limits: Limits | None = None,
         *,
-        solver: str = "ipopt",
+        solver: str = "auto",
         iterations: int | None = None,
         control_horizon: int | None = None,
         observer: Observer | None = None,
+        disturbances: Sequence[str] = (),
     ) -> None:
         if not isinstance(solver, str) or solver not in SOLVERS:
-            raise InputError(f"solver must be 'ipopt' or 'rti', not {solver!r}.")
+            raise InputError(f"solver must be 'auto', 'ipopt' or 'rti', not {solver!r}.")
         iterations = None if iterations is None else whole(iterations, "iterations", 1, 100_000)
-        problem = Problem(Stage(state_space(model)), horizon, control_horizon, cost or Cost(), limits or Limits())
+        observer = observer or Observer()
+        stage = observed(state_space(model), observer, disturbances)
+        problem = Problem(stage, horizon, control_horizon, cost or Cost(), limits or Limits())
         self._solver = SOLVERS[solver](problem, iterations)
         self._measure = Call(problem.stage.measure, problem.horizon)
         self._name = solver
-        super().__init__(problem, observer or Observer())
+        self._model: Any = None if isinstance(model, StateSpace) else unwrapped(model)
+        super().__init__(problem, observer)
 
     def __repr__(self) -> str:
         return f"MPC({self.system!r}, horizon={self._problem.horizon}, solver={self._name!r})"
@@ -54,21 +62,19 @@ class MPC(Controller):
     def reset(self, u: Any = None, x: Any = None) -> None:
         super().reset(u, x)
         self._good: Trajectory | None = None
-        self._rest = np.zeros(len(self._stage.entries)), np.zeros(len(self._stage.moves))
 
     def _references(self, reference: Any) -> Array:
         if reference is None:
             raise InputError("MPC needs a reference: a value for each tracked output.")
-        rows = self._problem.reference(reference)
-        return rows[np.minimum(np.arange(self._problem.horizon), len(rows) - 1)]
+        return self._problem.previewed(self._problem.reference(reference))
 
-    def _choose(self, references: Array, last: Array) -> tuple[Array, Array, Array, str]:
+    def _choose(self, references: Array, disturbances: Array, last: Array) -> tuple[Array, Array, Array, str]:
         problem, stage = self._problem, self._stage
         wanted = stage.y.down(references)
-        target = self._input_target(wanted[-1])
+        target = self._input_target(wanted[-1], disturbances[-1])
         # From a last move outside the input limits, the rate limits could leave no move at all.
         allowed = stage.u.down(np.clip(last, *problem.bounds.u))
-        now = Situation(self._filter.x, self._filter.drift, allowed, np.nan_to_num(wanted), target)
+        now = Situation(self._filter.x, self._filter.drift, allowed, np.nan_to_num(wanted), target, disturbances)
 
         following = self._good and self._good.shifted()
         warm = self.plan is not None and self.plan.status == SOLVED
@@ -79,13 +85,10 @@ class MPC(Controller):
         predicted = stage.y.up(self._measure(self._good.X)[0])
         return stage.u.up(self._good.U[problem.acting]), predicted, stage.u.up(target), status
 
-    def _input_target(self, wanted: Array) -> Array:
+    def _input_target(self, wanted: Array, d: Array) -> Array:
         """Return the scaled input that the cost pulls towards: the user's, or the one that holds the reference."""
-        problem = self._problem
-        if problem.input_target is not None:
-            return self._stage.u.down(problem.input_target)
-        if problem.weights.input.any():
-            weights = np.sqrt(problem.scaled_weights.output / problem.scaled_weights.output.max())
-            x, u, _ = self._finder.solve(*self._rest, wanted, drift=self._filter.drift, weights=weights)
-            self._rest = x, np.clip(u, *problem.scaled_bounds.u)
+        if self._problem.input_target is not None:
+            return self._stage.u.down(self._problem.input_target)
+        if self._problem.weights.input.any():
+            self._resting(wanted, d)
         return self._rest[1]

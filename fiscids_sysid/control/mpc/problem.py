@@ -96,30 +96,33 @@ class Weights(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """What one solve is given, in scaled units. `reference` has a row for each step of the horizon."""
+    """What one solve is given, in scaled units. `reference` and `disturbance` have a row a step of the horizon."""
 
     x: Array
     drift: Array
     last: Array
     reference: Array
     input_target: Array
+    disturbance: Array
 
 
 class Problem:
     """`weights` and `bounds` are in the signals' units. The scaled weights have 1 as their largest."""
 
     def __init__(self, stage: Stage, horizon: int, control_horizon: int | None, cost: Cost, limits: Limits) -> None:
-        inputs, outputs = stage.system.input_names, stage.system.output_names
+        inputs, outputs = stage.move_names, stage.system.output_names
+        if stage.disturbance_names and not inputs:
+            raise InputError("every input is a disturbance, so there is nothing to control with. Leave one out.")
         if not inputs:
             raise InputError("this model has no input, so there is nothing to control with. Fit one with inputs.")
         if not isinstance(cost, Cost) or not isinstance(limits, Limits):
             raise InputError("cost must be a Cost and limits a Limits, as in Cost(rate=0.1) and Limits(u_max=1).")
-        self.stage, self.cost = stage, cost
+        self.stage, self.cost, self.limits = stage, cost, limits
         self.horizon = whole(horizon, "horizon", 1, MAX_HORIZON)
         self.n_moves = whole(horizon if control_horizon is None else control_horizon, "control_horizon", 1, horizon)
         if horizon * len(stage.entries) * (len(stage.entries) + self.n_moves * len(inputs)) > MAX_PLAN_ENTRIES:
             raise InputError(f"{len(stage.entries)} states over {horizon} steps are too many. Sample more slowly.")
-        for name, lag in zip(inputs, stage.system.delays, strict=True):
+        for name, lag in zip(inputs, np.take(stage.system.delays, stage.free), strict=True):
             if (delay := lag + stage.system.feedthrough) > horizon:
                 raise InputError(
                     f"{name!r} takes {delay} samples to be measured, past the horizon. Lengthen the horizon."
@@ -143,11 +146,41 @@ class Problem:
         self.scaled_weights = Weights(*(weight / np.concatenate(scaled).max() for weight in scaled))
         self.output_weights = np.tile(self.scaled_weights.output, (horizon, 1))
         self.output_weights[-1] *= cost.terminal
+        self.rest_weights = np.sqrt(self.scaled_weights.output / self.scaled_weights.output.max())
 
         self.bounds = Bounds.of(limits, inputs, outputs)
         u, rate, y = self.bounds
         self.scaled_bounds = Bounds(stage.u.down(u), rate / stage.u.size, stage.y.down(y))
         self.limited = np.flatnonzero(np.isfinite(y).any(axis=0))
+
+    def previewed(self, rows: Array) -> Array:
+        """Return a row for each step of the horizon. The last one given is held."""
+        return rows[np.minimum(np.arange(self.horizon), len(rows) - 1)]
+
+    def disturbance(self, values: Any) -> Array:
+        """Return the measured disturbances with a row a sample. One value for each is one row."""
+        names = self.stage.disturbance_names
+        if not names:
+            if values is not None and np.size(values):
+                raise InputError("this controller has no measured disturbance. Name one, as in disturbances=['feed'].")
+            return np.zeros((1, 0))
+        if hasattr(values, "keys") and all(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
+            if not hasattr(values, "columns"):
+                per_channel(dict.fromkeys(values.keys(), 0), names, "the disturbance")
+            elif missing := [name for name in names if name not in values.columns]:
+                raise InputError(f"the disturbance has no column {missing[0]!r}. It needs: {', '.join(names)}.")
+            columns = [np.ravel(floats(values[name], "the disturbance")) for name in names]
+            if len({len(column) for column in columns} - {1}) > 1:
+                raise InputError("the disturbances differ in length. Give each one value, or as many as the others.")
+            values = np.column_stack(np.broadcast_arrays(*columns))
+        rows = floats(per_channel(None, names, "the disturbance") if values is None else values, "the disturbance")
+        rows = rows.reshape(-1, 1) if rows.ndim < 2 and len(names) == 1 else np.atleast_2d(rows)
+        if rows.ndim != 2 or not len(rows) or rows.shape[1] != len(names):
+            raise InputError(
+                f"the disturbance has the shape {np.shape(values)}, and needs a value for each of {', '.join(names)}. "
+                "For several samples, give a row each."
+            )
+        return rows
 
     def reference(self, values: Any) -> Array:
         """Return references with a row a sample and a column an output, and NaN for the untracked outputs.

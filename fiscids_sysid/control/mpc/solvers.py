@@ -1,9 +1,10 @@
-"""Two solvers of one multiple-shooting program, in scaled units:
+"""The solvers of one multiple-shooting program, in scaled units:
 
 minimise    tracking, rate and input costs + (s + s²)/softness     over moves U, states X and slacks s ≥ 0
-subject to  X[k] = advance(X[k-1], U[k]) + drift,   limits on U and ΔU,   y_min − s ≤ measure(X[k]) ≤ y_max + s
+subject to  X[k] = advance(X[k-1], U[k], D[k]) + drift,   limits on U and ΔU,   y_min − s ≤ measure(X[k]) ≤ y_max + s
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,7 +15,9 @@ from fiscids_sysid.control.mpc.problem import Problem, Situation
 from fiscids_sysid.model.arrays import Array
 
 SOLVED = "solved"
-_COLD_ITERATIONS = 40
+COLD_ITERATIONS = 40
+#: The scaled length of a Gauss-Newton step at which the plan has converged.
+SETTLED = 1e-7
 
 
 class Trajectory(NamedTuple):
@@ -39,12 +42,12 @@ class Ipopt:
         stage, weights, (u_bounds, rate_bounds, y_bounds) = p.stage, p.scaled_weights, p.scaled_bounds
         n, inputs, outputs, soft = len(stage.entries), len(stage.moves), len(p.tracked), p.limited.tolist()
         U, X, S = ca.MX.sym("U", inputs, p.n_moves), ca.MX.sym("X", n, p.horizon), ca.MX.sym("S", len(soft), p.horizon)
-        shapes = (n, 1), (n, 1), (inputs, 1), (outputs, p.horizon), (inputs, 1)
+        shapes = (n, 1), (n, 1), (inputs, 1), (outputs, p.horizon), (inputs, 1), (len(stage.measured), p.horizon)
         now = Situation(*(ca.MX.sym(name, *shape) for name, shape in zip(Situation._fields, shapes, strict=True)))
 
         acting, Y = U[:, p.acting.tolist()], stage.measure.map(p.horizon)(X)
         changes = U - ca.hcat([now.last, U])[:, :-1]
-        defects = stage.advance.map(p.horizon)(ca.hcat([now.x, X])[:, :-1], acting) + now.drift - X
+        defects = stage.advance.map(p.horizon)(ca.hcat([now.x, X])[:, :-1], acting, now.disturbance) + now.drift - X
         cost = (
             ca.dot(p.output_weights.T, (Y - now.reference) ** 2)
             + ca.dot(weights.rate, ca.sum2(changes**2))
@@ -90,7 +93,8 @@ class RealTimeIteration:
 
     def __init__(self, problem: Problem, iterations: int | None) -> None:
         self._problem = p = problem
-        self._iterations = iterations or 1
+        self.iterations, self.settled = iterations or 1, False
+        self.cold_iterations = max(self.iterations, COLD_ITERATIONS)
         self._linearised, self._sensed = Call(p.stage.linearised, p.horizon), Call(p.stage.sensed, p.horizon)
         self._advance = Call(p.stage.advance)
         weights, bounds, inputs = p.scaled_weights, p.scaled_bounds, len(p.stage.moves)
@@ -115,7 +119,8 @@ class RealTimeIteration:
 
     def solve(self, now: Situation, guess: Trajectory | None) -> tuple[Trajectory, str]:
         plan, length, previous = guess or Trajectory.resting(self._problem, now), 1.0, np.inf
-        for _ in range(self._iterations if guess else max(self._iterations, _COLD_ITERATIONS)):
+        self.settled = False
+        for _ in range(self.iterations if guess else self.cold_iterations):
             with np.errstate(all="ignore"):
                 step = self._step(now, plan)
                 if isinstance(step, str):
@@ -128,20 +133,21 @@ class RealTimeIteration:
             # Steps that do not shrink are a sign of cycling.
             length, previous = length / 2 if size > 0.95 * previous else min(1.0, 1.5 * length), size
             plan = Trajectory(plan.U + length * step.U, plan.X + length * step.X)
-            if size < 1e-7:
+            if size < SETTLED:
+                self.settled = True
                 break
         return plan, SOLVED
 
     def _simulated(self, now: Situation, U: Array) -> Trajectory:
         states = [now.x]
-        for u in U[self._problem.acting]:
-            states.append(self._advance(states[-1], u)[0] + now.drift)
+        for u, d in zip(U[self._problem.acting], now.disturbance, strict=True):
+            states.append(self._advance(states[-1], u, d)[0] + now.drift)
         return Trajectory(U, np.array(states[1:]))
 
     def _step(self, now: Situation, plan: Trajectory) -> Trajectory | str:
         p, (U, X) = self._problem, plan
         n, inputs, moves = len(now.x), len(now.last), U.size
-        x_next, J = self._linearised(np.vstack([now.x, X[:-1]]), U[p.acting])
+        x_next, J = self._linearised(np.vstack([now.x, X[:-1]]), U[p.acting], now.disturbance)
         Y, C = self._sensed(X)
 
         # δX[k] = effect[k] @ (δU, 1), where the last column closes the defects.
@@ -185,4 +191,24 @@ class RealTimeIteration:
         return Trajectory(found.reshape(U.shape), effect @ np.append(found, 1))
 
 
-SOLVERS: dict[str, type[Ipopt] | type[RealTimeIteration]] = {"ipopt": Ipopt, "rti": RealTimeIteration}
+class Converging(RealTimeIteration):
+    """Takes Gauss-Newton steps until they settle. Where they do not, IPOPT's second derivatives take over."""
+
+    def __init__(self, problem: Problem, iterations: int | None) -> None:
+        super().__init__(problem, min(iterations or COLD_ITERATIONS, COLD_ITERATIONS))
+        self.cold_iterations, self._limit = self.iterations, iterations
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return Ipopt(self._problem, self._limit)
+
+    def solve(self, now: Situation, guess: Trajectory | None) -> tuple[Trajectory, str]:
+        found = super().solve(now, guess)
+        return found if self.settled else self._ipopt.solve(now, guess)
+
+
+SOLVERS: dict[str, type[Ipopt] | type[RealTimeIteration]] = {
+    "auto": Converging,
+    "ipopt": Ipopt,
+    "rti": RealTimeIteration,
+}

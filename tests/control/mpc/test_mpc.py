@@ -15,7 +15,7 @@ from fiscids_sysid.control import MPC, Cost, Limits, Observer, StateSpace, close
 from fiscids_sysid.data.plants import PLANTS
 from fiscids_sysid.model import Lags
 
-both_solvers = pytest.mark.parametrize("solver", ["ipopt", "rti"])
+every_solver = pytest.mark.parametrize("solver", ["auto", "ipopt", "rti"])
 ONE_LAG = Lags(((1,),), ((1,),))
 
 
@@ -25,7 +25,7 @@ def coupled(linear_predictor):
     return linear_predictor(gains, Lags(((1,), (1,)), ((1,), (2,))), input_names=("a", "b"), output_names=("p", "q"))
 
 
-@both_solvers
+@every_solver
 def test_long_horizon_gives_the_lqr_move(linear_predictor, solver):
     A, B = np.array([[1.6, -0.5], [1, 0]]), np.array([[0.5], [0]])
     P = solve_discrete_are(A, B, np.diag([2.0, 0]), 0.7)
@@ -35,7 +35,7 @@ def test_long_horizon_gives_the_lqr_move(linear_predictor, solver):
     assert_allclose(mpc.step(1.0, 0), -gain @ [1.0, 0.4], atol=1e-6)
 
 
-@both_solvers
+@every_solver
 def test_constrained_nonlinear_plan_is_scipys_optimum(valve, valve_plant, solver):
     references = np.array([0.2, 0.6, 1.0, 1.2, 1.2, 1.2, 1.2])
 
@@ -65,7 +65,7 @@ def test_constrained_nonlinear_plan_is_scipys_optimum(valve, valve_plant, solver
     assert_allclose(mpc.plan.y[:, 0], outputs(best), atol=2e-5)
 
 
-@both_solvers
+@every_solver
 def test_direct_feed_through_meets_the_reference_in_the_same_sample(linear_predictor, solver):
     model = linear_predictor([[0.5, 2.0]], Lags(((1,),), ((0,),)))
     reference = np.array([0.0, 1.0, -1.0, 0.5, 0.5])
@@ -96,7 +96,7 @@ def test_a_physical_model_with_feed_through_is_controlled():
     assert_allclose(run.y[:, 0], [1, -1, 2], atol=1e-6)
 
 
-@both_solvers
+@every_solver
 @pytest.mark.parametrize("cost", [Cost(), Cost(input=0.01)])
 def test_mismatch_and_a_load_leave_no_offset(coupled, solver, cost):
     def plant(x, u):
@@ -153,7 +153,7 @@ def test_moves_keep_the_hard_limits_exactly(valve_mpc, y, reference, last):
         last = move
 
 
-@both_solvers
+@every_solver
 def test_a_soft_limit_is_kept_where_it_can_be_and_regained_where_it_is_not(valve, valve_plant, solver):
     mpc = MPC(valve, 8, limits=Limits(-1, 1, y_max=0.5), solver=solver)
     run = closed_loop(mpc, valve_plant, [1.7], 1.0, steps=15, u0=0)
@@ -162,7 +162,7 @@ def test_a_soft_limit_is_kept_where_it_can_be_and_regained_where_it_is_not(valve
     assert_allclose(run.y[4:, 0], 0.5, atol=1e-5)
 
 
-@both_solvers
+@every_solver
 def test_units_do_not_change_the_moves(linear_predictor, solver):
     def moves(y_unit, u_unit):
         x = ca.SX.sym("x", 2)
@@ -193,7 +193,7 @@ def test_filtering_calms_the_moves_under_noise(valve, valve_plant):
     assert spread(Observer(0.1, 0.01)) < 0.4 * spread(Observer(1, 0.01))
 
 
-@both_solvers
+@every_solver
 def test_a_failed_solve_follows_the_last_good_plan_and_is_recorded(solver, caplog):
     x = ca.SX.sym("x", 2)
     system = StateSpace.from_lags(ca.Function("f", [x], [ca.sqrt(x[0] + 1) - 1 + x[1]]), ONE_LAG)
