@@ -13,7 +13,7 @@ from fiscids_sysid.spelling import spell_out
 if TYPE_CHECKING:
     from fiscids_sysid import containment, control, exact
     from fiscids_sysid.data import read_table
-    from fiscids_sysid.identify import QNARX, Constraints, QRegressor, load
+    from fiscids_sysid.identify import QNARX, Constraints, QAuto, QRegressor, QStateSpace, load
     from fiscids_sysid.model import Mask, QModel
 
 __all__ = [
@@ -24,8 +24,10 @@ __all__ = [
     "GuardWarning",
     "InputError",
     "Mask",
+    "QAuto",
     "QModel",
     "QRegressor",
+    "QStateSpace",
     "containment",
     "control",
     "exact",
@@ -36,6 +38,8 @@ __all__ = [
 _HOMES = {
     "Constraints": "identify",
     "Mask": "model",
+    "QAuto": "identify",
+    "QStateSpace": "identify",
     "QModel": "model",
     "QNARX": "identify",
     "QRegressor": "identify",

@@ -31,5 +31,5 @@ def command(
         for seed, source in enumerate(["the first experiment", "the second experiment"])
     )
     split = Split([training], [Part.all_of(training)], tests=[Part.all_of(test)])
-    fitting.run(split, _SETTINGS, None, fitting.Delivery(options.command_line(context), save, report, as_json))
+    fitting.run("QNARX", split, _SETTINGS, None, fitting.Delivery(options.command_line(context), save, report, as_json))
     say("\nNext, on a file of your own: fiscids fit plant.csv --input u --output y --save plant.json --report fit.html")

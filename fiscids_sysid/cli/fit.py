@@ -1,4 +1,4 @@
-"""`fiscids fit`"""
+"""`fiscids fit`, whose flags `fiscids identify` shares."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,8 +15,11 @@ def _option(section: str | None, flag: str, metavar: str, description: str) -> A
     return typer.Option(flag, metavar=metavar, help=description, rich_help_panel=section, show_default=False)
 
 
-@options.with_reading_options
-def command(
+def _switch(flag: str, description: str) -> Any:
+    return typer.Option(flag, help=description, rich_help_panel=_MODEL)
+
+
+def every_flag(
     context: typer.Context,
     data: Annotated[
         list[str],
@@ -29,6 +32,14 @@ def command(
     save: options.SaveModel = None,
     report: options.Report = None,
     as_json: options.AsJson = False,
+    compact: Annotated[
+        bool, typer.Option("--compact", help="Return one small model, for MPC and embedded code.")
+    ] = False,
+    order: Annotated[
+        str | None, _option(_MODEL, "--order", "K", "Fit a state-space model of this order, or auto.")
+    ] = None,
+    continuous: Annotated[bool, _switch("--continuous", "A state-space model in continuous time.")] = False,
+    measured: Annotated[bool, _switch("--measured", "A state-space model whose states are the outputs.")] = False,
     states: Annotated[str | None, _option(_MODEL, "--states", "N", "The number of states of the flow.")] = None,
     y_lags: Annotated[
         list[str] | None,
@@ -80,11 +91,18 @@ def command(
 ) -> None:
     """Fit a model to data, and score it on rows that it has not seen.
 
+    The model is NARX, or with --order state space. `fiscids identify` tries every family.
     With no --test, the last fifth of each file is held out for the scores, and the model is then refitted on all rows.
     Ctrl-C ends the search, and keeps the best model so far.
     """
+    hidden = {"--order": order, "--continuous": continuous or None, "--measured": measured or None}
+    asked = [flag for flag, value in hidden.items() if value is not None]
+    if asked and (y_lags or u_lags):
+        raise InputError(
+            f"lags are for a NARX model, and {asked[0]} is for a state-space model. Give one or the other."
+        )
     if static:
-        dynamic = {"--y-lags": y_lags, "--u-lags": u_lags, "--objective": objective, "--warm-up": warm_up}
+        dynamic = {"--y-lags": y_lags, "--u-lags": u_lags, "--objective": objective, "--warm-up": warm_up, **hidden}
         for flag, value in (dynamic | {"--scheduler": scheduler, "--checkpoint": checkpoint}).items():
             if value is not None:
                 raise InputError(f"{flag} is for a dynamic model. Leave it out, or leave out --static.")
@@ -95,6 +113,10 @@ def command(
     if time_budget is not None and not time_budget > 0:
         raise InputError(f"--time-budget must be a positive number of seconds, not {time_budget:g}.")
     settings = {
+        "compact": compact or None,
+        "order": options.number_or_word(order),
+        "continuous": continuous or None,
+        "measured": measured or None,
         "n_states": options.number_or_word(states),
         "y_lags": options.parse_lags(y_lags, "--y-lags"),
         "u_lags": options.parse_lags(u_lags, "--u-lags"),
@@ -120,4 +142,10 @@ def command(
     testing = splitting.Selection(test, test_inputs, test_outputs, test_rows)
     split = splitting.read_split(training, testing, reading, static=static, hold_out=hold_out, seed=seed)
     given = {name: value for name, value in settings.items() if value is not None}
-    fitting.run(split, given, warm_up, fitting.Delivery(options.command_line(context), save, report, as_json))
+    name = (
+        "QAuto" if context.info_name == "identify" else "QStateSpace" if asked else "QRegressor" if static else "QNARX"
+    )
+    fitting.run(name, split, given, warm_up, fitting.Delivery(options.command_line(context), save, report, as_json))
+
+
+command = options.with_reading_options(every_flag, without=["compact"])

@@ -1,4 +1,4 @@
-"""What `fit` and `demo` do with their rows: fit, refit, save, score and tell."""
+"""What `identify`, `fit` and `demo` do with their rows: fit, refit, save, score and tell."""
 
 import json
 import tempfile
@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import typer
 
+from fiscids_sysid import identify
 from fiscids_sysid.assess.scoring import Evaluation, checked_warm_up, evaluate, evaluate_static, usual_warm_up
 from fiscids_sysid.assess.tables import text_table
 from fiscids_sysid.cli.splitting import Part, Split, describe
 from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
 from fiscids_sysid.errors import DataWarning, EscapeError, InputError
-from fiscids_sysid.identify import QNARX, QRegressor
 from fiscids_sysid.identify.summary import facts
 
 _SEARCH_SHARE = 0.85  # of the time budget and of the progress bar, where a refit follows
@@ -45,12 +45,12 @@ class _Outcome:
     seconds: float
 
 
-def run(split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
-    """Fit an estimator with these settings, and deliver the model, its scores and its report."""
+def run(estimator: str, split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
+    """Fit the estimator of this name with these settings, and deliver the model, its scores and its report."""
     if not split.static and (split.tests or warm_up is not None):
         for records in [[test.record] for test in split.tests] or [[*split.records]]:
             checked_warm_up(warm_up, [part for record in records for part in record.stretches()], 0)
-    outcome = _fit(split, settings)
+    outcome = _fit(getattr(identify, estimator), split, settings)
     # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
     failure = _save(outcome.kept, delivery.save)
     saved = None if failure else delivery.save
@@ -98,11 +98,11 @@ def _signals(parts: Sequence[Part], split: Split) -> tuple[Any, Any]:
     return (u if first.input_names else None), outputs
 
 
-def _fit(split: Split, settings: dict[str, Any]) -> _Outcome:
+def _fit(kind: Any, split: Split, settings: dict[str, Any]) -> _Outcome:
     began, budget, share = time.monotonic(), settings.get("time_budget"), _SEARCH_SHARE if split.held_out else 1.0
     settings = settings | ({} if budget is None else {"time_budget": share * budget})
     sample_time = next((record.sample_time for record in split.records if record.sample_time), None)
-    scored: Any = QRegressor(**settings) if split.static else QNARX(**settings, sample_time=sample_time)
+    scored: Any = kind(**settings) if split.static else kind(**settings, sample_time=sample_time)
     # The first fit's rows are only a part of the experiment, so the warnings are those of the model that is kept.
     with progress_bar() as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
@@ -213,10 +213,14 @@ def _provenance(split: Split, outcome: _Outcome) -> list[tuple[str, str]]:
 def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation]) -> dict[str, Any]:
     first, result = split.records[0], outcome.scored.result_
     model: dict[str, Any] = {"inputs": first.input_names, "outputs": first.output_names}
-    if flow := getattr(outcome.kept, "model_", None):
+    if members := getattr(getattr(outcome.kept, "predictor_", None), "members", ()):
+        model["members"] = [dict(member.describe()) for member in members]
+    elif flow := getattr(outcome.kept, "model_", None):
         model["n_states"] = flow.n_states
     if lags := getattr(outcome.kept, "lags_", None):
         model |= {"y_lags": lags.y, "u_lags": lags.u}
+    if order := getattr(outcome.kept, "order_", None):
+        model["order"] = order
     if not split.static:
         model["sample_time"] = outcome.kept.predictor_.sample_time
     candidates = getattr(outcome.scored, "candidates_", None)

@@ -53,9 +53,12 @@ Report = Annotated[str | None, typer.Option("--report", metavar="HTML", help="Wr
 AsJson = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
 
 
-def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `reading` parameter by the flags of `ReadOptions`, and hand it those that were given."""
-    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
+def with_reading_options(command: Callable[..., None], without: Sequence[str] = ()) -> Callable[..., None]:
+    """Replace a command's `reading` parameter by the flags of `ReadOptions`, and hand it those that were given.
+
+    The parameters `without` get no flag, and keep their defaults.
+    """
+    own = [each for name, each in inspect.signature(command).parameters.items() if name not in ("reading", *without)]
     flags = []
     for name, (kind, metavar, description) in _READING_OPTIONS.items():
         option = typer.Option(

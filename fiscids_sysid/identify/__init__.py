@@ -7,15 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fiscids_sysid.identify.auto import QAuto
     from fiscids_sysid.identify.loading import load
     from fiscids_sysid.identify.narx.estimator import QNARX
     from fiscids_sysid.identify.options import Constraints
+    from fiscids_sysid.identify.state_space.estimator import QStateSpace
     from fiscids_sysid.identify.static.estimator import QRegressor
 
-__all__ = ["QNARX", "Constraints", "QRegressor", "load"]
+__all__ = ["QNARX", "Constraints", "QAuto", "QRegressor", "QStateSpace", "load"]
 
 _HOMES = {
     "Constraints": "options",
+    "QAuto": "auto",
+    "QStateSpace": "state_space.estimator",
     "QNARX": "narx.estimator",
     "QRegressor": "static.estimator",
     "load": "loading",

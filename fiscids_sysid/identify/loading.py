@@ -4,12 +4,16 @@ import os
 from typing import Any
 
 from fiscids_sysid.assess.experiment import Diagnosis, Finding
+from fiscids_sysid.identify.auto import QAuto
 from fiscids_sysid.identify.estimator import DynamicEstimator
 from fiscids_sysid.identify.narx.estimator import QNARX
+from fiscids_sysid.identify.state_space.estimator import QStateSpace
 from fiscids_sysid.model import DynamicModel, Predictor
+from fiscids_sysid.model.dynamic.mean import MeanModel
+from fiscids_sysid.model.dynamic.state_space import StateSpaceModel
 from fiscids_sysid.model.reading import read_with_warnings
 
-_ESTIMATORS: dict[type, type[DynamicEstimator]] = {Predictor: QNARX}
+_ESTIMATORS: dict[type, type[DynamicEstimator]] = {Predictor: QNARX, StateSpaceModel: QStateSpace, MeanModel: QAuto}
 
 
 def estimator_of(model: DynamicModel) -> DynamicEstimator:

@@ -13,7 +13,7 @@ import numpy as np
 from fiscids_sysid.errors import DataWarning, InputError
 from fiscids_sysid.identify.resources import check_budget
 from fiscids_sysid.model import Mask, QModel
-from fiscids_sysid.model.arrays import MAX_STATES, Array, checked_positive, floats, is_integer
+from fiscids_sysid.model.arrays import MAX_STATES, Array, checked_positive, floats, frozen, is_integer
 from fiscids_sysid.model.flow.structures import STRUCTURES, Shape
 from fiscids_sysid.shooting.settings import Objective, Settings
 
@@ -21,6 +21,9 @@ Progress = Callable[[float, str], None]
 SEARCH_SHARE = 0.75
 # A bound counts as broken past this share of the values' size.
 _BROKEN = 1e-6
+_DEFAULTS: dict[str, Any] = {"solver": "gauss-newton"} | dict.fromkeys(
+    ["n_states", "structure", "centre", "ridge", "n_starts", "start", "constraints"]
+)
 
 
 def silent(share: float, text: str) -> None:
@@ -56,21 +59,27 @@ class Constraints:
         """Name each kind of bound that the final model breaks. IPOPT meets them only once it has converged."""
         points = x if self.points is None else floats(self.points, "points").reshape(-1, model.n_regressors)
         outputs = replace(model, guard=None).quietly(points)[0]
-        for name, values in [("coefficients", model.coefficients), ("outputs", outputs)]:
-            if (bounds := self.bounds(name, values.shape)) is None:
-                continue
-            excess = np.nan_to_num(np.maximum(bounds[0] - values, values - bounds[1]), nan=np.inf)
-            at = np.unravel_index(excess.argmax(), values.shape)
-            if excess[at] > _BROKEN * np.abs(values[np.isfinite(values)]).max(initial=0):
-                side, bound = ("lower", bounds[0][at]) if values[at] < bounds[0][at] else ("upper", bounds[1][at])
-                place = f"output {at[1] + 1} at point {at[0]}" if name == "outputs" else f"entry {list(map(int, at))}"
-                warnings.warn(
-                    f"the model breaks the constraint on its {name}: {place} is {values[at]:.6g}, past the {side} "
-                    f"bound of {bound:.6g}. The solver's status is {status!r}. Raise max_iterations or time_budget, or "
-                    "widen the bound.",
-                    DataWarning,
-                    stacklevel=2,
-                )
+        self.warn_of("coefficients", model.coefficients, status)
+        self.warn_of("outputs", outputs, status)
+
+    def warn_of(self, name: str, values: Array, status: str, slack: float = _BROKEN) -> None:
+        if (bounds := self.bounds(name, values.shape)) is None or not values.size:
+            return
+        excess = np.nan_to_num(np.maximum(bounds[0] - values, values - bounds[1]), nan=np.inf)
+        at = np.unravel_index(excess.argmax(), values.shape)
+        if excess[at] > slack * np.abs(values[np.isfinite(values)]).max(initial=0):
+            side, bound = ("lower", bounds[0][at]) if values[at] < bounds[0][at] else ("upper", bounds[1][at])
+            place = f"output {at[1] + 1} at point {at[0]}" if name == "outputs" else f"entry {list(map(int, at))}"
+            warnings.warn(
+                f"the model breaks the constraint on its {name}: {place} is {values[at]:.6g}, past the {side} "
+                f"bound of {bound:.6g}. The solver's status is {status!r}. Raise max_iterations or time_budget, or "
+                "widen the bound.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+    def checked_points(self, n_regressors: int) -> Array:
+        return frozen(self.points, "the constraints' points", [None, n_regressors])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +106,11 @@ class Options:
     def prescribed(self) -> bool:
         """Whether the user has fixed the model's coordinates, so that no other model may stand in for it."""
         return isinstance(self.structure, Mask) or self.start is not None or self.constraints is not None
+
+    @property
+    def exacting(self) -> bool:
+        """Whether the user has set the program, so that its own minimum is wanted, and no fit that scores better."""
+        return self.prescribed or self.solver == "ipopt" or self.ridge is not None
 
     def within(self, share: float) -> "Options":
         """Return the options with that share of the time that is left."""
@@ -127,7 +141,7 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _count(value: Any, name: str, limit: int) -> int | None:
+def checked_count(value: Any, name: str, limit: int) -> int | None:
     if is_auto(value):
         return None
     if not is_integer(value) or not 1 <= value <= limit:
@@ -153,7 +167,7 @@ def _structure(given: Mapping[str, Any]) -> tuple[str | Mask | None, int | None]
     if start is not None and not isinstance(start, QModel):
         raise InputError(f"start must be a QModel, such as a fitted estimator's model_, not {type(start).__name__}.")
     sizes = {
-        "n_states": _count(given["n_states"], "n_states", MAX_STATES),
+        "n_states": checked_count(given["n_states"], "n_states", MAX_STATES),
         "the mask": len(structure.z0) if isinstance(structure, Mask) else None,
         "the start": None if start is None else start.n_states,
     }
@@ -164,8 +178,9 @@ def _structure(given: Mapping[str, Any]) -> tuple[str | Mask | None, int | None]
     return structure, next(iter(known.values()), None)
 
 
-def checked_options(given: Mapping[str, Any]) -> Options:
-    """Return the options in an estimator's parameters. The time budget starts now."""
+def checked_options(given: Mapping[str, Any], sized: bool = True) -> Options:
+    """Return the options in an estimator's parameters. The time budget starts now. `sized` constraints need N."""
+    given = _DEFAULTS | dict(given)
     structure, n_states = _structure(given)
     ridge, jobs, constraints = given["ridge"], given["n_jobs"], given["constraints"]
     if not is_auto(ridge) and not (isinstance(ridge, numbers.Real) and 0 <= float(ridge) < np.inf):
@@ -173,10 +188,12 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     if jobs is not None and (not is_integer(jobs) or jobs == 0):
         raise InputError(f"n_jobs must be a number of cores, or -1 for all, not {jobs!r}.")
     solver = one_of(given["solver"], "solver", ("gauss-newton", "ipopt"))
-    if constraints is not None and not (isinstance(constraints, Constraints) and solver == "ipopt" and n_states):
-        raise InputError("constraints must be a Constraints value, and need solver='ipopt' and a given n_states.")
+    fixed = isinstance(constraints, Constraints) and solver == "ipopt" and (n_states or not sized)
+    if constraints is not None and not fixed:
+        needs = "solver='ipopt'" + " and a given n_states" * sized
+        raise InputError(f"constraints must be a Constraints value, and need {needs}.")
     budget = checked_positive(given["time_budget"], "time_budget") or np.inf
-    if n_states:
+    if n_states and sized:
         check_budget(Shape(structure if isinstance(structure, str) else "full", n_states), budget)
     return Options(
         n_states=n_states,
@@ -185,12 +202,12 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         centre=None if is_auto(given["centre"]) else np.atleast_1d(floats(given["centre"], "centre")),
         ridge=None if is_auto(ridge) else float(ridge),
         robust=one_of(given["loss"], "loss", ("squared", "huber")) == "huber",
-        n_starts=_count(given["n_starts"], "n_starts", 10_000),
+        n_starts=checked_count(given["n_starts"], "n_starts", 10_000),
         start=given["start"],
         multiple_shooting=one_of(given.get("shooting", "multiple"), "shooting", ("multiple", "single")) == "multiple",
         constraints=constraints,
         guard=bool(given["guard"]),
-        max_iterations=_count(given["max_iterations"], "max_iterations", 10**9),
+        max_iterations=checked_count(given["max_iterations"], "max_iterations", 10**9),
         deadline=time.time() + budget,
         seed=_seed(given["random_state"]),
         n_jobs=joblib.cpu_count() + 1 + max(jobs or -1, -joblib.cpu_count()) if (jobs or -1) < 0 else int(jobs),

@@ -1,4 +1,4 @@
-"""What a fit reports, and the last step of every fit: make the model's fixed steps follow its true flow."""
+"""What a fit reports."""
 
 import time
 from collections.abc import Callable
@@ -16,8 +16,6 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import INTERRUPTED
 
 T = TypeVar("T")
-_CHECKED_ROWS = 300
-_INTEGRATION_SHARE = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +91,13 @@ def in_spite_of_ctrl_c(finish: Callable[[str | None], T]) -> T:
         return finish(INTERRUPTED)
 
 
-def settled(model: QModel, x: Array, residual: float) -> tuple[QModel, float]:
-    """Return the model with the cheapest steps whose error is far below the scaled `residual`, and that error."""
-    radius = np.square((x - model.centre) @ model.scaling.T).sum(axis=1)
-    outermost = np.argpartition(radius, -min(len(x), _CHECKED_ROWS))[-_CHECKED_ROWS:]
-    x = x[np.union1d(outermost, np.arange(0, len(x), len(x) // _CHECKED_ROWS + 1))]
+def integration_error(model: QModel, x: Array) -> float:
+    """Return how far the model's fixed steps end from its true flow, on a sample of these rows where no guard acts."""
+    x = x[np.union1d(np.append(x.argmin(axis=0), x.argmax(axis=0)), np.arange(0, len(x), len(x) // 256 + 1))]
     plain = replace(model, guard=None)
-    truth = plain.quietly(x)[0]
-    whole = np.isfinite(truth).all(axis=1) & ~model.quietly(x)[1]
-    if not whole.any():
-        return model, float("inf")
-    tolerance = 1e-13 if model.guard is None else max(_INTEGRATION_SHARE * residual / 4, 1e-14)
-    plain = plain.refined_against(x[whole], truth[whole], tolerance)
-    error = float(np.abs(plain.runtime.evaluate(x[whole])[0] - truth[whole]).max())
-    return replace(model, integrator=plain.integrator), error
+    with np.errstate(all="ignore"):
+        errors = np.abs(plain.runtime.evaluate(x)[0] - plain.quietly(x)[0])[~model.quietly(x)[1]]
+    return float(np.nan_to_num(errors, nan=np.inf).max(initial=0))
 
 
 def reported(fit: Fit, stopped: str | None, integration_error: float, began: float) -> FitResult:

@@ -11,9 +11,9 @@ from fiscids_sysid.assess.experiment import Diagnosis, diagnose
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs, pairing
 from fiscids_sysid.identify.data_objects import Unpacked, of_objects, unpacked
-from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import Options
-from fiscids_sysid.model import DynamicModel, Lags
+from fiscids_sysid.identify.records import Records
+from fiscids_sysid.model import DynamicModel
 from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered, stretches
 
 _LEAST_ROWS = 16
@@ -61,17 +61,37 @@ class Training:
         return diagnose(pairs, self.input_names, self.output_names)
 
     def records(self, options: Options) -> Records:
-        parts = [(u[rows], y[rows], w[rows]) for u, y, w in self.experiments for rows in stretches(u, y)]
-        parts = [part for part in parts if part[2].any()]
+        clocks = self.times or [np.zeros(len(y)) for _, y, _ in self.experiments]
+        parts = [
+            (u[rows], y[rows], w[rows], np.append(np.diff(seconds[rows]), self.sample_time or 1.0))
+            for (u, y, w), seconds in zip(self.experiments, clocks, strict=True)
+            for rows in stretches(u, y)
+            if w[rows].any()
+        ]
         if not parts:
             raise InputError("too few rows: none has all its values and a weight. Check for an empty column.")
-        u, y, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+        u, y, weights, durations = (np.concatenate(column) for column in zip(*parts, strict=True))
         if len(y) > _LEAST_ROWS:
             inputs.require_variation(u, self.input_names, "input")
             inputs.require_variation(y, self.output_names, "output")
         ends = np.cumsum([len(part[1]) for part in parts]).tolist()
         means = np.append(y.mean(axis=0), u.mean(axis=0))
-        return Records(u, y, weights, tuple(zip([0, *ends], ends, strict=False)), options, means)
+        spans, found = tuple(zip([0, *ends], ends, strict=False)), self.diagnosis
+        one_event = 0 < u.shape[1] == len(set(found.two_level) & set(found.few_changes))
+        timing = self.sample_time, durations if self.times else None
+        return Records(
+            u,
+            y,
+            weights,
+            spans,
+            options,
+            means,
+            *timing,
+            bool(found.feedback),
+            found.two_level,
+            one_event,
+            found.dead_times,
+        )
 
 
 def training(
@@ -150,12 +170,12 @@ def _uneven_times(experiments: list[pairing.Paired], step: float) -> list[Array]
     return found
 
 
-def require_rows(records: Records, lags: Lags) -> None:
-    needed = max(_LEAST_ROWS, 2 * len(lags.pairs) + 4)
-    if records.count(lags) < needed:
+def require_rows(records: Records, reach: int, regressors: int) -> None:
+    needed = max(_LEAST_ROWS, 2 * regressors + 4)
+    if records.count(reach) < needed:
         raise InputError(
-            f"too few rows: {len(lags.pairs)} regressor(s) need at least {needed} rows after the first {lags.max_lag} "
-            f"of each unbroken stretch, and there are {records.count(lags)}. Use more rows, or fewer and shorter lags."
+            f"too few rows: {regressors} regressor(s) need at least {needed} rows after the first {reach} "
+            f"of each unbroken stretch, and there are {records.count(reach)}. Use more rows, or fewer and shorter lags."
         )
 
 
@@ -213,3 +233,27 @@ def for_each(u: Any, y: Any, predictor: DynamicModel, work: Callable[[Array, Arr
         values = one.as_given(work(one.u, one.y))
         results.append(inputs.like(values, one_u if simulating else one_y, predictor.output_names, flat))
     return results if _is_several(y) else results[0]
+
+
+def at_times(
+    u: Any,
+    y: Any,
+    time: Any,
+    timed: DynamicModel,
+    work: Callable[[DynamicModel, Array, Array], Array],
+    simulating: bool,
+) -> Any:
+    """Apply `work` to one experiment whose rows stand at these seconds. The model's last input is a row's duration."""
+    seconds = inputs.matrix(time, "time", None)[:, 0]
+    given = (
+        np.empty((len(seconds), 0))
+        if u is None or is_integer(u)
+        else inputs.matrix(u, "u", _known(timed.input_names[:-1], "u"))
+    )
+    if len(given) != len(seconds) or not (np.diff(seconds) > 0).all():
+        raise InputError(f"time must have {len(given)} rising values, in seconds: one for each row of u.")
+    outputs = inputs.matrix(y, "y", _known(timed.output_names, "y"))
+    if simulating and np.ndim(y) == 1 and len(outputs) == len(timed.output_names) > 1:
+        outputs = outputs.T
+    values = work(timed, np.column_stack([given, np.append(np.diff(seconds), timed.sample_time or 1.0)]), outputs)
+    return inputs.like(values, u if simulating else y, timed.output_names, outputs.shape[1] == 1 and np.ndim(y) < 2)

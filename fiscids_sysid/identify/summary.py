@@ -28,7 +28,9 @@ def _signals(estimator: Any) -> str:
 def facts(estimator: Any) -> list[tuple[str, str]]:
     """Return what there is to say of a fitted or loaded estimator, as labels and their text."""
     result, rows = getattr(estimator, "result_", None), [("Signals", _signals(estimator))]
-    if model := getattr(estimator, "model_", None):
+    if members := getattr(getattr(estimator, "predictor_", None), "members", ()):
+        rows.append(("Model", f"the mean of {len(members)} models"))
+    elif model := getattr(estimator, "model_", None):
         count, ridge = int(np.count_nonzero(model.coefficients)), getattr(result, "ridge", 0.0)
         words = [f"Q_{model.n_states}", getattr(estimator, "structure_", None)]
         words += [f"{count:,} coefficient{'s' * (count != 1)} in F", ridge and f"ridge {ridge:.2g}"]

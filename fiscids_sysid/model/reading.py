@@ -11,9 +11,12 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import document
 from fiscids_sysid.model.arrays import check_size, checked_names, frozen
 from fiscids_sysid.model.dynamic.bands import ErrorBands
+from fiscids_sysid.model.dynamic.first_state import StatePrior
 from fiscids_sysid.model.dynamic.lags import Lags
+from fiscids_sysid.model.dynamic.mean import MeanModel
 from fiscids_sysid.model.dynamic.narx import Predictor
 from fiscids_sysid.model.dynamic.protocol import DynamicModel
+from fiscids_sysid.model.dynamic.state_space import StateSpaceModel
 from fiscids_sysid.model.flow.guard import Guard
 from fiscids_sysid.model.flow.neurons import Layer
 from fiscids_sysid.model.flow.qmodel import QModel
@@ -104,12 +107,42 @@ def _predictor(sections: dict[str, Any]) -> Predictor:
     model = _model(_section(sections, "the file", {"predictor", "model"})["model"])
     entries = _section(sections["predictor"], "the predictor", _names(Predictor) - {"model"})
     entries["lags"] = _value(Lags, entries["lags"], "the lags")
-    if entries["bands"] is not None:
-        entries["bands"] = _value(ErrorBands, entries["bands"], "the bands")
     if entries["baseline"] is not None:
         entries["baseline"] = _model(entries["baseline"])
+    entries["bands"] = _bands(entries["bands"])
     return Predictor(model, **entries)
 
 
+def _bands(content: Any) -> ErrorBands | None:
+    if isinstance(content, dict):
+        content = {"drift_rows": None, "agreement": None} | content
+    return None if content is None else _value(ErrorBands, content, "the bands")
+
+
+def _with_parts(entries: dict[str, Any]) -> dict[str, Any]:
+    baseline = entries["baseline"]
+    return entries | {"bands": _bands(entries["bands"]), "baseline": None if baseline is None else _predictor(baseline)}
+
+
+def _state_space(sections: dict[str, Any]) -> StateSpaceModel:
+    model = _model(_section(sections, "the file", {"state_space", "model"})["model"])
+    entries = _section(sections["state_space"], "the state space", _names(StateSpaceModel) - {"model"})
+    entries["prior"] = _value(StatePrior, entries["prior"], "the prior")
+    return StateSpaceModel(model, **_with_parts(entries))
+
+
+def _mean(sections: dict[str, Any]) -> MeanModel:
+    entries = _section(_section(sections, "the file", {"mean"})["mean"], "the mean", _names(MeanModel))
+    members = entries["members"]
+    if not isinstance(members, list) or any(not isinstance(each, dict) or "mean" in each for each in members):
+        raise InputError("the members must be a list of models, none of them a mean.")
+    entries["members"] = tuple(map(_dynamic, members))
+    return MeanModel(**_with_parts(entries))
+
+
 #: The reader of each kind of dynamic model. It is given what that model's `sections` returned.
-KINDS: dict[str, Callable[[dict[str, Any]], DynamicModel]] = {Predictor.kind: _predictor}
+KINDS: dict[str, Callable[[dict[str, Any]], DynamicModel]] = {
+    Predictor.kind: _predictor,
+    StateSpaceModel.kind: _state_space,
+    MeanModel.kind: _mean,
+}

@@ -180,7 +180,7 @@ main(sys.argv[1:])
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 @pytest.mark.parametrize(
     ("mishap", "status"),
-    [("fitting.QNARX.refit = die", -9), ("os.fsync = die", -9), ("fitting._save = save_on_a_full_disk", 2)],
+    [("fitting.identify.QNARX.refit = die", -9), ("os.fsync = die", -9), ("fitting._save = save_on_a_full_disk", 2)],
     ids=["killed while fitting", "killed while saving", "no room for the file"],
 )
 def test_a_mishap_leaves_the_earlier_model_file_whole(fiscids, mishap, status):
@@ -237,7 +237,7 @@ def test_a_failed_refit_keeps_the_scored_model_and_says_so(fiscids, monkeypatch)
     ],
 )
 def test_a_mistake_is_found_before_the_fit_starts(fiscids, monkeypatch, more, cause):
-    monkeypatch.delattr(QNARX, "fit")
+    monkeypatch.setattr(QNARX, "fit", None)
     Path("link.csv").symlink_to("duffing.csv")
     assert cause in fiscids(f"{FIT} {more}", status=2).stderr
 
@@ -264,3 +264,12 @@ def test_bad_input_exits_with_two_and_its_cause(fiscids, line, cause):
     result = fiscids(line, status=2)
     assert result.stdout == ""
     assert cause in result.stderr
+
+
+def test_an_order_gives_a_state_space_model_and_identify_the_best_of_any_family(fiscids):
+    data = "duffing.csv --input u --output y --rows 0:250 --json"
+    found = json.loads(fiscids(f"fit {data} --order 2 --structure linear --save s.json").stdout)
+    assert found["order"] == load("s.json").order_ == 2
+    best = json.loads(fiscids(f"identify {data} --compact --jobs 1 --report r.html").stdout)
+    assert {each["family"] for each in best["candidates"]} == {"NARX", "state space"}
+    assert best["scores"][0]["free_run"]["y"]["rmse"] < 0.5 * found["scores"][0]["free_run"]["y"]["rmse"]

@@ -21,7 +21,9 @@ _STATE_MARGIN = 3.0
 _DEPARTURE_MARGIN = 1.25
 # A departure of this many standard deviations of the output is a flow near its escape, and widens no bound.
 _WILD = 1e3
-_NO_BOUND = 1e12
+NO_BOUND = 1e12
+_CHECKED_ROWS = 300
+_INTEGRATION_SHARE = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Member:
         with np.errstate(all="ignore"):
             for tau in (0.25, 0.5, 0.75, 1.0):
                 z = ends(p, tau * xi, self.integrator.steps)
-                z = np.where(np.abs(z) < _NO_BOUND, z, p.z0).T.copy()
+                z = np.where(np.abs(z) < NO_BOUND, z, p.z0).T.copy()
                 low, high = np.minimum(low, z.min(axis=1)), np.maximum(high, z.max(axis=1))
         return np.array([low, high])
 
@@ -80,7 +82,7 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
     N = shared + sum(member.family.shape.n_coupled for member in flows)
     field, z0 = np.zeros((n, N, (N + 1) * (N + 2) // 2)), np.zeros(N)
     readout, offset, direct = np.zeros((m, N)), np.zeros(m), np.zeros((m, n))
-    seen = np.tile([[-_NO_BOUND], [_NO_BOUND]], N)
+    seen = np.tile([[-NO_BOUND], [NO_BOUND]], N)
 
     first = shared
     for member, share in shares.items():
@@ -108,21 +110,37 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
         kinds = tuple(kind for member in layers for kind in member.family.shape.kinds)
         layer = Layer(kinds, np.vstack(weights), np.concatenate(biases), mean.transpose(2, 0, 1), direct, offset)
         model = QModel.from_layer(layer, QModel(field, z0, readout, np.zeros(m)) if N else None, **others)
-        seen = np.hstack([np.tile([[-_NO_BOUND], [_NO_BOUND]], layer.n_states), seen])
+        seen = np.hstack([np.tile([[-NO_BOUND], [NO_BOUND]], layer.n_states), seen])
     else:
         model = QModel(field, z0, readout, offset, **others)
     if linear is None:
         return model
     xi = frame.scaling @ (x - frame.centre).T
-    box = _widened(xi.min(axis=1), xi.max(axis=1), _MARGIN)
-    box[:, : frame.n_levels] = [[-_NO_BOUND], [_NO_BOUND]]
+    box = widened(xi.min(axis=1), xi.max(axis=1), _MARGIN)
+    box[:, : frame.n_levels] = [[-NO_BOUND], [NO_BOUND]]
     slope, intercept = linear.affine(frame)
     departure = (model.runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
     departure[~(np.abs(departure) < _WILD)] = 0
-    departure = _widened(departure.min(axis=1), departure.max(axis=1), _DEPARTURE_MARGIN) * frame.unit
-    return replace(model, guard=Guard(box, _widened(seen[0], seen[1], _STATE_MARGIN), departure, slope, intercept))
+    departure = widened(departure.min(axis=1), departure.max(axis=1), _DEPARTURE_MARGIN) * frame.unit
+    return replace(model, guard=Guard(box, widened(seen[0], seen[1], _STATE_MARGIN), departure, slope, intercept))
 
 
-def _widened(low: Array, high: Array, margin: float) -> Array:
+def widened(low: Array, high: Array, margin: float) -> Array:
     room = margin * (high - low) + 1e-6
     return np.array([low - room, high + room])
+
+
+def settled(model: QModel, x: Array, residual: float) -> tuple[QModel, float]:
+    """Return the model with the cheapest steps whose error is far below the scaled `residual`, and that error."""
+    radius = np.square((x - model.centre) @ model.scaling.T).sum(axis=1)
+    outermost = np.argpartition(radius, -min(len(x), _CHECKED_ROWS))[-_CHECKED_ROWS:]
+    x = x[np.union1d(outermost, np.arange(0, len(x), len(x) // _CHECKED_ROWS + 1))]
+    plain = replace(model, guard=None)
+    truth = plain.quietly(x)[0]
+    whole = np.isfinite(truth).all(axis=1) & ~model.quietly(x)[1]
+    if not whole.any():
+        return model, float("inf")
+    tolerance = 1e-13 if model.guard is None else max(_INTEGRATION_SHARE * residual / 4, 1e-14)
+    plain = plain.refined_against(x[whole], truth[whole], tolerance)
+    error = float(np.abs(plain.runtime.evaluate(x[whole])[0] - truth[whole]).max())
+    return replace(model, integrator=plain.integrator), error

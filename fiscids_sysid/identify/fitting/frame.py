@@ -16,7 +16,8 @@ WHITENING = 0.5
 class Frame:
     """ξ = scaling·(x − centre), and y = offset + unit·(the fit's output) + skip·(x − centre).
 
-    The first `n_levels` entries of ξ are the levels of integrating outputs, which act through `skip` alone.
+    The first `n_levels` entries of ξ are the levels of integrating outputs, which act through `skip` alone. The last
+    `n_plain` act linearly only.
     """
 
     centre: Array
@@ -25,6 +26,7 @@ class Frame:
     unit: Array
     skip: Array
     n_levels: int = 0
+    n_plain: int = 0
 
     @property
     def active(self) -> Array:
@@ -70,6 +72,15 @@ def principal_frame(x: Array, centre: Array, offset: Array, unit: Array, whiteni
     size = spread(x)
     scaling = _principal((x - centre) / size, whitening) / size
     return Frame(centre, scaling, offset, unit, np.zeros((len(unit), len(centre))))
+
+
+def split_frame(x: Array, frame: Frame, plain: Array) -> Frame:
+    """Return the frame that keeps the regressors `plain` apart from the others."""
+    size, blocks = spread(x), []
+    for own in (~plain, plain):
+        block = _principal((x - frame.centre)[:, own] / size[own], WHITENING) if own.any() else np.empty((0, 0))
+        blocks.append(block @ np.diag(1 / size)[own])
+    return replace(frame, scaling=np.vstack(blocks), n_plain=int(plain.sum()))
 
 
 def axis_frame(x: Array, centre: Array, offset: Array, unit: Array) -> Frame:

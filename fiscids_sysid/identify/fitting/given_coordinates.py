@@ -71,7 +71,7 @@ def limits_for(frame: Frame, options: Options) -> Limits:
         return Limits()
     field = given.bounds("coefficients", (n, N, (N + 1) * (N + 2) // 2))
     outputs = given.bounds("outputs", frame.unit.shape)
-    points = None if given.points is None else frozen(given.points, "the constraints' points", [None, n])
+    points = None if given.points is None else given.checked_points(n)
     return Limits(
         None if field is None else _into_fit(field, frame),
         None if outputs is None else (outputs - frame.offset) / frame.unit,

@@ -1,29 +1,38 @@
 """The estimator of dynamic models."""
 
+import logging
 import os
+from collections.abc import Sequence
 from dataclasses import replace
-from time import perf_counter
 from typing import Any, Self
-
-import pandas as pd
-from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import signals
-from fiscids_sysid.identify.estimator import DynamicEstimator
-from fiscids_sysid.identify.narx import final_fit
-from fiscids_sysid.identify.narx.choice import Choice, choose
+from fiscids_sysid.identify.narx import plans
+from fiscids_sysid.identify.narx.baseline import arx
 from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
-from fiscids_sysid.identify.narx.rows import FREE_RUN, Aim, Records
-from fiscids_sysid.identify.options import SEARCH_SHARE, Constraints, Progress, checked_options, one_of, silent
-from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported
-from fiscids_sysid.model import Lags, Mask, Predictor, QModel
-from fiscids_sysid.model.arrays import checked_positive, is_integer
+from fiscids_sysid.identify.narx.proposals import NarxFamily
+from fiscids_sysid.identify.narx.rows import design
+from fiscids_sysid.identify.options import Constraints
+from fiscids_sysid.identify.records import Records, Spans
+from fiscids_sysid.identify.selection import constants, team
+from fiscids_sysid.identify.selection.candidates import Candidate, Family
+from fiscids_sysid.identify.selection.estimator import RacingEstimator
+from fiscids_sysid.identify.selection.race import Race, leaders, rank
+from fiscids_sysid.model import DynamicModel, Lags, Mask, Predictor, QModel
+
+logger = logging.getLogger(__name__)
 
 
-class QNARX(DynamicEstimator):
+def named_predictor(predictor: Predictor, records: Records, data: signals.Training) -> Predictor:
+    """Return the predictor with the data's names, and the ARX model of its own lags as the baseline."""
+    inputs, outputs, lags = data.input_names, data.output_names, predictor.lags
+    model = replace(predictor.model, regressor_names=lags.names(inputs, outputs), output_names=outputs)
+    ratio, baseline = predictor.disturbance_ratio, arx(records, lags).model
+    return Predictor(model, lags, inputs, outputs, data.sample_time, ratio, predictor.bands, baseline)
+
+
+class QNARX(RacingEstimator):
     """Fit y[t] ≈ φ(past y, past and present u) with φ in Q_N.
 
     Signals have time along their first axis, and a list of them is several experiments. A row with NaN is a gap,
@@ -49,6 +58,7 @@ class QNARX(DynamicEstimator):
     """
 
     predictor_: Predictor
+    _parts = plans.PARTS
 
     def __init__(
         self,
@@ -108,64 +118,38 @@ class QNARX(DynamicEstimator):
         y_lags, u_lags = ([*map(list, side)] for side in (predictor.lags.y, predictor.lags.u))
         return super().holding(predictor).set_params(n_states=predictor.model.n_states, y_lags=y_lags, u_lags=u_lags)
 
-    def fit(
-        self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
-    ) -> Self:
-        """Fit the records. `u` is None where there is no input. Ctrl-C keeps the best model so far.
+    def _families(self, records: Records, data: signals.Training) -> Sequence[Family]:
+        options, y_lags = records.options, read_lags(self.y_lags, data.output_names, "y_lags")
+        space = LagSpace(records, y_lags, read_lags(self.u_lags, data.input_names, "u_lags"))
+        if space.open and (options.prescribed or options.centre is not None):
+            raise InputError("a centre, a mask, a start or constraints need given y_lags and u_lags.")
+        if options.constraints is not None and self._horizon != 1:
+            raise InputError("constraints hold in the one-step program only. Use objective='one-step'.")
+        signals.require_rows(records, space.least().max_lag, len(space.least().pairs))
+        return [NarxFamily(records, space)]
 
-        A data object of nonlinear-benchmarks, or a time response of python-control, may stand for both `u` and `y`.
-        `progress(share, text)` hears how far the fit is. `time` gives the rows' seconds or dates, as an index does.
-        """
-        began, options, objective = perf_counter(), checked_options(self.get_params(deep=False)), self._aim()
-        checked_positive(self.sample_time, "sample_time")
-        data = signals.training(u, y, sample_weight, sample_time=self.sample_time, time=time)
-        with blas_threads():
-            records = data.records(options)
-            y_lags = read_lags(self.y_lags, data.output_names, "y_lags")
-            space = LagSpace(records, y_lags, read_lags(self.u_lags, data.input_names, "u_lags"))
-            if space.open and (options.prescribed or options.centre is not None):
-                raise InputError("a centre, a mask, a start or constraints need given y_lags and u_lags.")
-            if options.constraints is not None and objective.horizon != 1:
-                raise InputError("constraints hold in the one-step program only. Use objective='one-step'.")
-            signals.require_rows(records, space.least())
-            choice = choose(records, space, objective, self.scheduler, self.checkpoint, progress or silent)
-            return self._keep(data, records, choice, progress or silent, began)._diagnosed(data)
-
-    def refit(self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None) -> Self:
-        """Return a new estimator: this one's choices and model, carried on to these records with no new search."""
-        check_is_fitted(self)
-        if self.result_ is None:
-            raise InputError(
-                "a loaded model does not keep its search. Call fit, with start=model.model_ if N is small."
-            )
-        began, data = perf_counter(), signals.training(u, y, sample_weight, self.predictor_)
-        with blas_threads():
-            options = checked_options(self.get_params(deep=False))
-            # A fit leaves this share of its time budget to the same step.
-            records = replace(data.records(options.within(1 - SEARCH_SHARE)), means=self._choice.means)
-            signals.require_rows(records, self.lags_)
-            new = clone(self)._keep(data, records, replace(self._choice, stopped=None), progress or silent, began)
-            return new._diagnosed(data)
-
-    def _aim(self) -> Aim:
-        if is_integer(self.objective) and int(self.objective) >= 1:
-            return Aim(int(self.objective), restarts=True)
-        if not isinstance(self.objective, str):
-            raise InputError(
-                f"objective must be 'simulation', 'one-step' or a number of steps, not {self.objective!r}."
-            )
-        return Aim(1 if one_of(self.objective, "objective", ("simulation", "one-step")) == "one-step" else FREE_RUN)
-
-    def _keep(self, data: signals.Training, records: Records, choice: Choice, progress: Progress, began: float) -> Self:
-        names = data.input_names, data.output_names, self.sample_time or data.sample_time
-        self._choice, self.predictor_, error = in_spite_of_ctrl_c(
-            lambda again: final_fit.finish(records, replace(choice, stopped=again or choice.stopped), names, progress)
+    def _team(self, race: Race) -> list[Candidate]:
+        """Return the near equals that one predictor can hold. With N given: the best, or a far better linear model."""
+        found, options = team.near_equals(race, 2 * constants.TEAM), race.records.options
+        if options.n_states is None:
+            return [each for each in found if each.fits[0].recipe.integrating == found[0].fits[0].recipe.integrating]
+        every = [each for own in race.candidates.values() for each in own]
+        linear = leaders([each for each in every if not each.fits[0].shape.n_coupled and not options.prescribed])
+        return (
+            linear[:1] if linear and (not found or constants.SETBACK * rank(linear[0]) < rank(found[0])) else found[:1]
         )
-        fits = [each.fit for each in self._choice.members]
-        self.result_ = reported(fits[0], self._choice.stopped, error, began)
-        if self.constraints is not None:
-            self.constraints.warn_if_broken(self.model_, records.design(self.lags_).x, self.result_.status)
-        self.candidates_ = Candidates(pd.DataFrame(self._choice.table)) if choice.table else None
-        shapes = [fit.family.shape for fit in fits]
-        self.structure_ = " + ".join(dict.fromkeys(each.structure if each.n_coupled else "linear" for each in shapes))
-        return self
+
+    def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
+        wanted, m = records.options.n_states, len(records.unit)
+        if spans is None and wanted is not None and not fits[0].shape.n_coupled:
+            cause = "The fit was cut short before any" if self._cut_short else "No"
+            message = f"{cause} model of {wanted} states validated better than a linear one, so the fit is linear."
+            logger.warning("%s", message + f" Its {m} outputs need {m} states, which it has." * (wanted < m))
+            fits = [fits[0].padded(records.options)] if wanted >= m else fits
+        return [plans.predictors(fits, records, spans)]
+
+    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
+        return named_predictor(model, records, data)
+
+    def _check_constraints(self, limits: Constraints, records: Records, status: str) -> None:
+        limits.warn_if_broken(self.model_, design(records, self.lags_).x, status)

@@ -5,19 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.identify.narx.rows import Records
 from fiscids_sysid.identify.options import is_auto
+from fiscids_sysid.identify.records import Records
+from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.arrays import MAX_REGRESSORS, is_integer
 from fiscids_sysid.shooting.curvature import triangle
 
 Channels = tuple[tuple[int, ...], ...]
-_ORDERS = (1, 2, 3, 4, 6, 9, 13)
-_LONGEST_DELAY = 60
-# Past a long delay, no lag is proposed that a warm-up of this many rows would not cover.
-_LONGEST_LAG = 20
-_MOST_REGRESSORS = 48
-_ROWS_A_REGRESSOR = 12
 
 
 def read_lags(given: Any, names: tuple[str, ...], what: str) -> Channels | None:
@@ -60,22 +55,22 @@ class LagSpace:
     """The lags that a search may try. `y` and `u` are the user's, or None where they are open."""
 
     def __init__(self, records: Records, y: Channels | None, u: Channels | None) -> None:
+        u = u if records.u.size else ()
         self._records, self._y, self._u = records, y, u
         self.open = y is None or u is None
         self._known: dict[Lags, Orders] = {}
         lengths = np.array([end - first for first, end in records.stretches])
         typical = float(lengths @ lengths / lengths.sum())
         given = [lag for channels in (y, u) for own in channels or () for lag in own if is_integer(lag)]
-        room = int(np.clip(typical / 20, min(2, typical // 4 + 1), _LONGEST_DELAY + _LONGEST_LAG))
-        self.reach = max([*given, room * self.open])
+        room = int(np.clip(typical / 20, min(2, typical // 4 + 1), constants.SEARCHED_DELAY))
+        self.reach = max([*given, (room + max(records.dead_times, default=0)) * self.open])
 
     def _lags(self, orders: Orders) -> Lags:
         steps = [round(1.6**k) - 1 for k in range(orders.u + 1)] if orders.spread else range(orders.u)
         steps = sorted({max(k, step) for k, step in enumerate(steps)})
-        longest = min(self.reach, _LONGEST_LAG + (most := max(orders.delays, default=0)) * (most > 10))
         # Noise can hide an input's first, faint effect, so the lag before a delay is kept too.
         u = [
-            {delay - (delay > 1), *(lag for step in steps if (lag := max(delay, 1) + step) <= longest)}
+            {delay - (delay > 1), *(lag for step in steps if (lag := max(delay, 1) + step) <= self.reach)}
             for delay in orders.delays
         ]
         y = (tuple(range(1, orders.y + 1)),) * self._records.y.shape[1]
@@ -84,12 +79,12 @@ class LagSpace:
     def _allowed(self, wanted: list[Orders]) -> list[Lags]:
         found: dict[Lags, None] = {}
         for orders in wanted:
-            if min(orders.y, orders.u) < 1 or orders.y > _LONGEST_LAG or min(orders.delays, default=0) < 0:
+            if min(orders.y, orders.u) < 1:
                 continue
             lags = self._lags(orders)
             count = len(lags.pairs)
             if lags.max_lag <= self.reach and count <= min(
-                _MOST_REGRESSORS, self._records.count(lags) / _ROWS_A_REGRESSOR
+                constants.MOST_REGRESSORS, self._records.count(lags.max_lag) / constants.ROWS_A_REGRESSOR
             ):
                 self._known.setdefault(lags, orders)
                 found[lags] = None
@@ -102,10 +97,16 @@ class LagSpace:
         """Return lags of rising order, each input's starting where a linear model first feels it."""
         if not self.open:
             return [self.least()]
-        delays = self._delays() if self._u is None else (1,) * self._records.u.shape[1]
-        wanted = [Orders(k, k, delays) for k in _ORDERS]
-        # A slowly changing input can fake a delay, so a few lags without it are tried too.
-        wanted += [Orders(k, k, tuple(min(delay, 1) for delay in delays)) for k in (2, 4) if max(delays, default=0) > 3]
+        records = self._records
+        delays = self._delays() if self._u is None else (1,) * records.u.shape[1]
+        # Under feedback the present input follows the present output, and a model that reads it inverts the controller.
+        delays = tuple(max(delay, int(records.feedback)) for delay in delays)
+        clear = tuple(
+            dead + 1 if dead else min(delay, 1) for dead, delay in zip(records.dead_times, delays, strict=True)
+        )
+        wanted = [Orders(k, k, delays) for k in constants.LAG_ORDERS]
+        # A slowly changing input can fake a delay, so a few lags with only the clear dead times are tried too.
+        wanted += [Orders(k, k, clear) for k in (2, 4) if max(np.abs(np.subtract(clear, delays)), default=0) > 2]
         return self._allowed(wanted) or [self.least()]
 
     def near(self, lags: Lags) -> list[Lags]:
@@ -123,7 +124,7 @@ class LagSpace:
         records, (m, count) = self._records, (self._records.y.shape[1], self._records.u.shape[1])
         room = len(records.y) // 8
         order = int(np.clip(room // (4 * m), 1, min(10, self.reach)))
-        longest = min(_LONGEST_DELAY, self.reach - 1, (min(room, 400) - m * order) // count - 1)
+        longest = min(constants.SEARCHED_DELAY, self.reach - 1, (min(room, 400) - m * order) // count - 1)
         if longest < 2:
             return (1,) * count
         lags = Lags((tuple(range(1, order + 1)),) * m, (tuple(range(longest + 1)),) * count)

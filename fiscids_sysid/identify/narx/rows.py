@@ -1,7 +1,6 @@
-"""Training records, and their rows of regressors for a choice of lags."""
+"""The training rows as regressors, for one choice of lags."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,17 +9,13 @@ from numpy.typing import NDArray
 
 from fiscids_sysid.identify.fitting import given_coordinates, solving
 from fiscids_sysid.identify.fitting.assembly import Member
-from fiscids_sysid.identify.fitting.frame import Frame, integrating_frame, spread
+from fiscids_sysid.identify.fitting.frame import Frame, integrating_frame, split_frame
 from fiscids_sysid.identify.fitting.solving import Fit, Poser
-from fiscids_sysid.identify.options import Options
+from fiscids_sysid.identify.records import FREE_RUN, Records, Spans
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.problems import MOST_START_UNKNOWNS, Problem, Regression, Simulation
-
-Span = tuple[int, int]
-FREE_RUN = float("inf")
-_KEPT_ROWS = 300_000
 
 
 class Aim(NamedTuple):
@@ -33,48 +28,27 @@ class Aim(NamedTuple):
     restarts: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Records:
-    """Every unbroken stretch, end to end. `stretches` are their first rows and ends; all spans count these rows.
+def design(records: Records, lags: Lags, integrating: bool = False, frame: Frame | None = None) -> "Design":
+    """Return the rows for these lags, in their own frame unless one is given."""
 
-    `means`, of the outputs and then the inputs, are the centre that all models of these records share.
-    """
-
-    u: Array
-    y: Array
-    weights: Array
-    stretches: tuple[Span, ...]
-    options: Options
-    means: Array
-    _designs: dict[Any, "Design"] = field(default_factory=dict, init=False, repr=False)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Records, (self.u, self.y, self.weights, self.stretches, self.options, self.means)
-
-    @cached_property
-    def unit(self) -> Array:
-        return spread(self.y)
-
-    def count(self, lags: Lags) -> int:
-        """Return how many rows have all their regressors."""
-        return sum(max(0, end - first - lags.max_lag) for first, end in self.stretches)
-
-    def design(self, lags: Lags, integrating: bool = False, frame: Frame | None = None) -> "Design":
-        """Return the rows for these lags, in their own frame unless one is given."""
-        if frame is None and (known := self._designs.get((lags, integrating))) is not None:
-            return known
-        usable = [(first, end) for first, end in self.stretches if end - first > lags.max_lag]
+    def made() -> Design:
+        usable = [(first, end) for first, end in records.stretches if end - first > lags.max_lag]
         time = np.concatenate([np.arange(first + lags.max_lag, end) for first, end in usable])
-        x = np.vstack([lags.regressors(self.u[first:end], self.y[first:end]) for first, end in usable])
-        if frame is not None:
-            return Design(self, lags, frame, time, x)
-        centre = self.means[[channel for channel, _ in lags.pairs]]
-        own = given_coordinates.frame_for(x, centre, self.means[: len(lags.y)], self.unit, self.options)
-        design = Design(self, lags, integrating_frame(x, own, lags) if integrating else own, time, x)
-        if len(self._designs) * len(self.y) > _KEPT_ROWS:
-            self._designs.clear()
-        self._designs[lags, integrating] = design
-        return design
+        x = np.vstack([lags.regressors(records.u[first:end], records.y[first:end]) for first, end in usable])
+        options, m, channels = records.options, len(lags.y), np.array([channel for channel, _ in lags.pairs])
+        own = given_coordinates.frame_for(x, records.means[channels], records.means[:m], records.unit, options)
+        if integrating:
+            own = integrating_frame(x, own, lags)
+        elif (plain := np.isin(channels - m, records.two_level)).any() and not options.prescribed:
+            own = split_frame(x, own, plain)
+        return Design(records, lags, own, time, x)
+
+    found = records.kept((lags, integrating), made)
+    if frame is None or (
+        np.array_equal(frame.scaling, found.frame.scaling) and np.array_equal(frame.unit, found.frame.unit)
+    ):
+        return found
+    return Design(records, lags, frame, found.time, found.x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,28 +62,37 @@ class Design:
     x: Array
     _linear: dict[Any, tuple[Fit, Fit]] = field(default_factory=dict)
 
-    def rows(self, spans: tuple[Span, ...] | None) -> Any:
+    def rows(self, spans: Spans | None) -> Any:
         if spans is None:
             return slice(None)
         return np.concatenate([np.arange(*np.searchsorted(self.time, span)) for span in spans])
 
-    def scaled(self, spans: tuple[Span, ...] | None) -> tuple[Array, Array, Array]:
+    def scaled(self, spans: Spans | None) -> tuple[Array, Array, Array]:
         rows = self.rows(spans)
         x, time = self.x[rows], self.time[rows]
         return self.frame.xi(x), self.frame.targets(x, self.records.y[time]), self.records.weights[time]
 
-    def poser(self, spans: tuple[Span, ...] | None, aim: Aim, threads: int = 1) -> Poser:
+    def poser(self, spans: Spans | None, aim: Aim, threads: int = 1) -> Poser:
         """Return what makes a family's problem on these spans; None is all the rows."""
         scaled, time = self.scaled(spans), self.time[self.rows(spans)]
         if aim.horizon == 1 or not self.lags.n_feedback:
-            return lambda family: Regression(family, *scaled, threads)
+            return lambda family: Regression(self._held(family), *scaled, threads)
         wiring = self.frame.wiring(self.lags, 1.0 if aim.restarts else 1 - 1 / aim.horizon)
         segments = self._segments(time, aim)
 
         def pose(family: Family) -> Problem:
-            return Simulation(Regression(family, *scaled, threads), wiring, segments, not aim.restarts)
+            return Simulation(Regression(self._held(family), *scaled, threads), wiring, segments, not aim.restarts)
 
         return pose
+
+    def _held(self, family: Family) -> Family:
+        """Return the family in which the frame's plain regressors move the outputs' own states alone."""
+        if not self.frame.n_plain:
+            return family
+        moves, free = np.ones(family.start.theta.shape, bool), family.free.copy()
+        moves[-self.frame.n_plain :, len(self.lags.y) :] = False
+        free[: moves.size] &= moves.ravel()
+        return replace(family, start=family.start._replace(theta=family.start.theta * moves), free=free)
 
     def _segments(self, time: NDArray[np.int64], aim: Aim) -> list[slice]:
         """Cut the rows at every break, and long runs into segments that can be simulated side by side."""
@@ -135,14 +118,14 @@ class Design:
         columns = [(among or self.lags).pairs.index(pair) for pair in self.lags.pairs]
         return Member(self.frame, fit.family, fit.solution.integrator, columns)
 
-    def arx(self, spans: tuple[Span, ...] | None) -> Fit:
+    def arx(self, spans: Spans | None) -> Fit:
         """Return the least-squares linear fit."""
         if spans not in self._linear:
             fit = solving.linear(*self.scaled(spans))
             self._linear[spans] = fit, self._stable(fit)
         return self._linear[spans][0]
 
-    def fallback(self, spans: tuple[Span, ...] | None) -> Fit:
+    def fallback(self, spans: Spans | None) -> Fit:
         """Return that fit made stable but for any integrators. It starts simulations, and is the guard's line."""
         self.arx(spans)
         return self._linear[spans][1]

@@ -16,13 +16,19 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 
 logger = logging.getLogger(__name__)
+# The number is raised whenever the same task would give another result.
+_RELEASE = f"{version('fiscids-sysid')}, search 2"
+
+
+def _name(kind: type) -> str:
+    return "tuple" if kind is tuple else f"{kind.__module__}.{kind.__name__}"
 
 
 def _encoded(value: Any) -> Any:
     if is_dataclass(value):
-        return {type(value).__name__: [_encoded(getattr(value, item.name)) for item in fields(value)]}
+        return {_name(type(value)): [_encoded(getattr(value, item.name)) for item in fields(value)]}
     if isinstance(value, tuple):
-        return {type(value).__name__: [_encoded(item) for item in value]}
+        return {_name(type(value)): [_encoded(item) for item in value]}
     if isinstance(value, np.ndarray):
         return {"array": [value.tolist(), value.dtype == bool]}
     if hasattr(value, "__array__"):
@@ -41,12 +47,17 @@ class Checkpoint:
     """One file a task, named by the data, the options, the task and the release. Only `types` are rebuilt from it."""
 
     def __init__(self, folder: str | os.PathLike[str], identity: str, types: Iterable[type]) -> None:
-        self._folder, self._identity = Path(folder), identity + version("fiscids-sysid")
-        self._builders: dict[str, Any] = {kind.__name__: kind for kind in types}
+        self._folder, self._identity = Path(folder), identity + _RELEASE
+        self._builders: dict[str, Any] = {_name(kind): kind for kind in types}
         self._builders["tuple"] = lambda *items: items
         self._builders["array"] = lambda values, flags: np.array(values, bool if flags else float)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
+            mark = self._folder / "release.txt"
+            if not mark.is_file() or mark.read_bytes() != _RELEASE.encode():
+                if any(self._folder.glob("?" * 40 + ".json")):
+                    logger.warning("The fits in %s are from another release, and are passed over.", folder)
+                mark.write_bytes(_RELEASE.encode())
         except OSError as error:
             raise InputError(f"cannot keep a checkpoint in {folder}: {error.strerror}. Name a folder.") from None
 

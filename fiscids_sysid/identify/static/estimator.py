@@ -16,11 +16,12 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs
 from fiscids_sysid.identify.display import Displayed
 from fiscids_sysid.identify.fitting import given_coordinates
+from fiscids_sysid.identify.fitting.assembly import settled
 from fiscids_sysid.identify.fitting.frame import spread
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.identify.options import Constraints, Progress, checked_options, silent
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported, settled
+from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported
 from fiscids_sysid.identify.static import race
 from fiscids_sysid.model import Mask, QModel
 from fiscids_sysid.model.arrays import Array, by_name, numbered

@@ -55,7 +55,8 @@ class Predictor(DynamicModel):
 
     @property
     def file_version(self) -> int:  # type: ignore[override]
-        return 2 if self.model.layer or (self.baseline and self.baseline.layer) else 1
+        drifts = self.bands is not None and self.bands.drift_rows is not None
+        return 2 if drifts or self.model.layer or (self.baseline and self.baseline.layer) else 1
 
     @property
     def least_warm_up(self) -> int:

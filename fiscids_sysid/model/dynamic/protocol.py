@@ -3,6 +3,8 @@
 import logging
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
@@ -72,6 +74,10 @@ class DynamicModel(ABC):
         system = self.system()
         return tuple(delay + len(system.x_nominal) for delay in system.delays)
 
+    def horizons(self, u: Array, y: Array) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
+        """Yield what `ahead` returns at the horizons 1, 2, …"""
+        return (self.ahead(u, y, horizon) for horizon in count(1))
+
     def linear(self) -> "DynamicModel | None":
         """Return the linear model that scores are set beside."""
         return None
@@ -85,7 +91,13 @@ class DynamicModel(ABC):
 
         They lie around `predict(u, y, horizon)`, gaps and all, or at an infinite horizon around `simulate(u, y)`.
         """
-        return None if self.bands is None else np.tile(self.bands.width(level, horizon), (len(u), 1))
+        if self.bands is None:
+            return None
+        widths = np.tile(self.bands.width(level, horizon), (len(u), 1))
+        if horizon == np.inf:
+            runs = [member.free_run(u, y)[0][len(y) :] for member in self.members]
+            widths[len(y) :] *= self.bands.widening(len(u) - len(y), runs)
+        return widths
 
     def sections(self) -> dict[str, dict[str, Any]]:
         """Return what a model file holds. A `QModel` or a dynamic model among the entries is written as its own."""
@@ -137,14 +149,24 @@ class DynamicModel(ABC):
         require_finite(u, "u", "A simulation cannot cross a gap: simulate each stretch, or fill the gap.")
         require_finite(y_init, "y_init", "Start the simulation after the gap.")
         if len(y_init) < self.least_warm_up:
-            logger.warning(
-                "The model looks %d rows back and the warm-up has %d, so the plant is taken to be at rest before it.",
-                *(self.least_warm_up, len(y_init)),
-            )
+            self._report_short_warm_up(len(y_init))
         y, acted = self.free_run(u, y_init)
         self._report_escape(y, 0, "simulation")
         warn_of_guard(acted)
         return y
+
+    def _report_short_warm_up(self, rows: int) -> None:
+        message = "The model looks %d rows back and the warm-up has %d, so the plant is taken to be at rest before it."
+        logger.warning(message, self.least_warm_up, rows)
+
+    def _check_parts(self) -> None:
+        """Refuse intervals, a baseline or members that are for other signals."""
+        sizes = len(self.input_names), len(self.output_names)
+        if self.bands is not None and self.bands.widths.shape[2] != sizes[1]:
+            raise InputError(f"the bands must be sized for {sizes[1]} outputs.")
+        for part in filter(None, [self.linear(), *self.members]):
+            if (len(part.input_names), len(part.output_names)) != sizes:
+                raise InputError(f"each part of the model must have {sizes[0]} input(s) and {sizes[1]} output(s).")
 
     def _output_range(self) -> Array:
         """Return the (low, high) of the fitted outputs."""

@@ -132,13 +132,13 @@ class Runtime:
             store += [array] * array.ndim
         self._tables = np.concatenate(integers), np.concatenate([*reals, np.zeros(lanes())])
 
-    def _run(self, job: Callable[..., None], signature: str, width: int, *arguments: Any) -> None:
+    def run(self, job: Callable[..., None], signature: str, width: int, *arguments: Any) -> None:
         _kernel(job, signature, self._layout, width)(*self._tables, np.zeros(self._work), *arguments)
 
     def evaluate(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Return each row's outputs, and whether the guard acted on it."""
         y, excess = np.empty((len(x), self._sizes.RESULTS)), np.empty(len(x))
-        self._run(_evaluate, "i***", self._width, len(x), np.ascontiguousarray(x, float), y, excess)
+        self.run(_evaluate, "i***", self._width, len(x), np.ascontiguousarray(x, float), y, excess)
         return y, excess > 0
 
     def simulate(self, signals: Array, back: NDArray[np.int64], first: int) -> NDArray[np.bool_]:
@@ -147,7 +147,7 @@ class Runtime:
         Regressor k of a row lies `back[k]` places before it.
         """
         excess = np.zeros(len(signals))
-        self._run(_simulate, "iii#**", 1, first, *signals.shape, back, signals, excess)
+        self.run(_simulate, "iii#**", 1, first, *signals.shape, back, signals, excess)
         return excess > 0
 
     def series(self, a: Array, z: Array) -> Array:
@@ -156,5 +156,5 @@ class Runtime:
         rows = count + -count % self._width
         w, padded = np.zeros((self._sizes.ORDER + 1, len(z) + 1, rows)), np.zeros((len(a), rows))
         w[0, 0], w[0, 1:, :count], padded[:, :count] = 1, z, a
-        self._run(_series, "i**", self._width, rows, padded, w)
+        self.run(_series, "i**", self._width, rows, padded, w)
         return w[:, 1:, :count]

@@ -26,7 +26,7 @@ from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import Settings, Solution
 
 _INTERVALS = 4
-_STATUS = {
+STATUS = {
     "Solve_Succeeded": CONVERGED,
     "Solved_To_Acceptable_Level": CONVERGED,
     "Maximum_Iterations_Exceeded": ITERATION_LIMIT,
@@ -209,7 +209,7 @@ def solve_ipopt(problem: Regression, settings: Settings, limits: Limits | None =
         problem.family.parameters(unknowns),
         settings.objective,
         settings.integrator,
-        _STATUS.get(stats["return_status"], f"IPOPT: {stats['return_status']}"),
+        STATUS.get(stats["return_status"], f"IPOPT: {stats['return_status']}"),
         (*stats.get("iterations", {}).get("obj", [])[:-1], float(answer["f"])),
         float(np.sqrt(settings.objective.loss(errors, problem.weights) / problem.weights.sum())),
         max_defect=float(np.abs(g[: program.n_defects]).max()),

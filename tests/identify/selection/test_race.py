@@ -8,14 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from fiscids_sysid import QNARX, InputError, QModel
+from fiscids_sysid import QNARX, InputError
 from fiscids_sysid.identify import signals
-from fiscids_sysid.identify.narx import candidate
+from fiscids_sysid.identify.narx import plans
 from fiscids_sysid.identify.narx.rows import Aim
-from fiscids_sysid.identify.options import checked_options
-from fiscids_sysid.identify.selection import search, validation
-from fiscids_sysid.identify.selection.validation import Fold
-from fiscids_sysid.model import Guard, Lags, Predictor
+from fiscids_sysid.identify.options import Options
+from fiscids_sysid.identify.selection import candidates, race
+from fiscids_sysid.model import Lags
 from fiscids_sysid.model.flow.structures import Shape
 
 RNG = np.random.default_rng(0)
@@ -51,15 +50,14 @@ def test_states_that_validate_worse_than_a_linear_model_are_left_at_rest(caplog)
 
 
 def test_an_average_of_fits_with_different_lags_is_their_mean():
-    records = signals.training(U, np.cumsum(Y), None).records(checked_options(QNARX().get_params()))
+    records = signals.training(U, np.cumsum(Y), None).records(Options())
     for integrating in (False, True):
         parts = []
         for lags, shape in [(Lags([[1, 2]], [[7]]), Shape("tanh", 2, 1)), (Lags([[1, 3]], [[6, 7]]), Shape("full", 2))]:
-            recipe = candidate.Recipe(lags, Aim(1), integrating)
-            task = candidate.Task(recipe, (shape,), Fold(((0, 500),), ((500, 600),)), 3, 7, 1)
-            parts.append((records.design(lags, integrating), candidate.run_task(records, task)[-1].fit))
+            plan = plans.Plan(plans.Recipe(lags, Aim(1), integrating), (shape,), 500, 3)
+            parts.append([*plan.fits(records, ((0, 500),), None)][-1])
         teams = [parts, parts[:1], parts[1:]]
-        both, one, other = (candidate.predictor_of(team, None, guard=False).predict(U, records.y) for team in teams)
+        both, one, other = (plans.predictors(team, records, None, False)[0].predict(U, records.y) for team in teams)
         assert_allclose(both, (one + other) / 2, atol=1e-9)
         assert np.std(one - records.y) < 0.5
 
@@ -100,7 +98,7 @@ def test_an_interrupted_search_keeps_a_model_and_resumes_from_its_checkpoint(ref
             raise KeyboardInterrupt
 
     ran = []
-    monkeypatch.setattr(search, "run_task", lambda *given: ran.append(1) or candidate.run_task(*given))
+    monkeypatch.setattr(race, "run_task", lambda *given: ran.append(1) or candidates.run_task(*given))
     options = BRIEF | {"n_jobs": 1, "checkpoint": tmp_path}
     cut = QNARX(**options).fit(U, Y, progress=interrupt)
     assert cut.result_.status == "interrupted"
@@ -119,18 +117,9 @@ def test_a_spent_time_budget_still_gives_a_model():
 
 def test_an_average_survives_a_refit_on_rows_with_another_mean():
     fits = [QNARX(2, 1, lags, objective="one-step", n_starts=1).fit(U, Y) for lags in ([7], [6, 7])]
-    fits[0]._choice = replace(fits[0]._choice, members=tuple(fit._choice.members[0] for fit in fits))
+    fits[0]._choice = replace(fits[0]._choice, team=tuple(fit._choice.team[0] for fit in fits))
     u = 0.5 * U + 1
     y = lfilter([0] * 7 + [1], [1, -0.6], np.tanh(u))
     refitted = fits[0].refit(u[50:], y[50:])
     assert refitted.model_.n_states == 4
     assert np.abs(refitted.predict(u[50:], y[50:]) - y[50:]).max() < 1e-3
-
-
-@pytest.mark.parametrize(("gain", "trap"), [(0.5, False), (3.0, True)])
-def test_an_attractor_outside_the_data_is_found(gain, trap):
-    # y[t] = tanh(gain·y[t−1] + u[t]) rests near ±1 at a high gain, and only near 0 at a low one.
-    model = QModel([[[gain, 0, -gain]], [[1, 0, -1]]], [0], [[1]], [0])
-    records = signals.training(0.1 * U, 0.2 * U, None).records(checked_options(QNARX().get_params()))
-    guard = Guard([[-9, -9], [9, 9]], [[-9], [9]], [[-9], [9]], [[0, 0]], [0])
-    assert validation.is_trap(Predictor(replace(model, guard=guard), Lags([[1]], [[0]])), records) is trap

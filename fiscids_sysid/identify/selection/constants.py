@@ -1,0 +1,111 @@
+"""Every hand-set number of the race and of its families, each with its reason.
+
+They were compared on the 30 records of the accuracy study, always all together. None is keyed to a record.
+"""
+
+import math
+
+# ---- Folds ----
+#: Which quarters are held out, by the most output values. A block of a long record is evidence enough.
+FOLDS = ((2500, (0, 1, 2, 3)), (9000, (1, 3)), (math.inf, (3,)))
+#: Past this, more held-out rows no longer change the ranking.
+MOST_HELD_OUT = 12_000
+#: The rows that a candidate of the first rounds is fitted on, in so many pieces from all over the record.
+RACE_ROWS, PIECES = 4000, 8
+#: The measured rows before a held-out block: what a user is likely to have.
+WARM_UP = 20
+#: Under the Huber loss an error counts up to this many times the median, so that outliers do not pick the winner.
+OUTLIER = 5.0
+
+# ---- The race ----
+ROUNDS = ("linear models and lags", "neurons and horizons", "variations", "larger models")
+#: Every family gets so many rounds, and after them only one whose best error is within this factor of the best.
+OPENING_ROUNDS, CONTENDER = 2, 1.5
+#: The progress bar's share for the race.
+RACE_SHARE = 0.85
+#: A relative error that is rounding. Fits below it are equals.
+EXACT = 1e-9
+#: The error is multiplied by the parameters to this power: ten times as many must gain 10%.
+PARSIMONY = 0.04
+#: A free run whose error is this share of the outputs' spread follows nothing, so runs of a few steps are judged.
+HOPELESS, FEW_STEPS = 0.9, 3
+#: Under feedback, a free run may judge only if an unbiased fit follows it to this share of the spread.
+QUIET_LOOP = 0.05
+
+# ---- The team ----
+#: The leaders within this factor of the best are averaged, at most so many of a family. Larger teams did worse.
+NEAR_EQUAL, TEAM = 1.5, 2
+#: So many leaders of each family are also run on inputs that are larger by this factor, where nothing was measured.
+JURY, ENLARGED = 5, 1.3
+#: A leader's distance from the others' median there counts as an error, with this weight.
+DISSENT = 0.5
+
+# ---- The final fit ----
+#: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
+SETBACK = 1.25
+#: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
+FINAL_GAIN = 0.5
+#: Its rounds are this many errors' worth, within these limits.
+FINAL_WORK, FINAL_ROUNDS = 600_000, (6, 25)
+#: A NARX fit gets √rows / 2 iterations, within these limits.
+FINAL_ITERATIONS = (25, 100)
+
+# ---- Intervals ----
+#: Members that spread by this share of the held-out error widen the interval by √2.
+AGREEMENT = 0.7
+#: A new record misses by this share more than held-out blocks, as far as the errors are slow and no white noise.
+UNSEEN = 0.2
+
+# ---- Both families ----
+#: A solve ends when an iteration gains less than this share.
+TOLERANCE = 3e-3
+#: The error of a fixed-step integration is held to this share of the misfit.
+INTEGRATION_SHARE = 0.02
+#: A candidate has at most one parameter for so many output values.
+VALUES_A_PARAMETER = 3
+
+# ---- NARX ----
+#: The orders of lags to try, and the rows that each regressor needs. More regressors than the last cost too much.
+LAG_ORDERS, ROWS_A_REGRESSOR, MOST_REGRESSORS = (1, 2, 3, 4, 6, 9, 13), 12, 48
+#: The longest delay that a linear model is searched for. The experiment's diagnosis finds longer ones.
+SEARCHED_DELAY = 60
+#: The neurons that a model grows through. It stops after two sizes that each leave more than this share of the misfit.
+NARX_NEURONS, IDLE = (2, 4, 6, 9, 12), 0.98
+NARX_ITERATIONS = 16
+#: The horizons of the first round. Short ones find the basin, and only the leaders pay for the free run.
+NARX_HORIZONS = (8, 50)
+#: A fit that begins to follow a disturbance whitens its own errors, so the evidence alone asks for too small a ridge.
+CAUTION = 4.0
+#: The products a row of JᵀJ that a candidate may cost.
+MOST_PRODUCTS = 450_000
+#: How far a run's start trusts the model over its warm-up. The race tries the first two.
+RATIOS = (None, 0.01, 1.0, 0.1, 1e-3)
+
+# ---- State space ----
+ORDERS = (1, 2, 3, 4, 6, 9)
+#: So many orders get neurons. A linear model's score says little about which order a nonlinear one needs.
+GROWN_ORDERS = 4
+#: Prediction error, runs of 100 rows, and output error. Each wins on some records, and dropping any costs accuracy.
+HORIZONS = (1, 100, math.inf)
+#: The neurons of the second, third and last round.
+NEURONS = (2, 6, 10)
+#: The subspace method's windows, as (rows, stride): a stride sees a slow plant. The best few starts are iterated.
+WINDOWS, LINEAR_STARTS = ((30, 1), (12, 4), (12, 16)), 2
+#: The iterations of a round. Each has the next of these ridges, as shares of the misfit, and ends in a candidate.
+ROUND, RIDGES = 6, (0.1, 0.02, 0.004, 0.0008)
+#: A linear fit's ridge; and the shares of a ridge that fall on the linear part and the gain, which need far less.
+LINEAR_RIDGE, LINEAR_SHARE, GAIN_SHARE = 0.01, 1e-4, 1e-2
+#: A new neuron's steepness varies by e to this power.
+SPREAD = 0.5
+#: A run is cut into tied segments of this length if its misfit is so many times theirs: it has drifted off the data.
+SEGMENT_ROWS, DRIFTED = 200, 9.0
+#: An output-error fit may have a mode that grows by e to this power over the record, so that an integrator is in reach.
+GROWTH = 2.0
+#: A filter must forget by e to this power over the record, or as the plant does. A free first state draws it to 1.
+FORGETTING = 20.0
+#: Past so many products a row, a linear model stays the subspace estimate, and no neurons are added.
+MOST_WORK = 1.5e6
+#: The guard's room, as shares of the range seen: of the regressors, the departure from its line, and the flow's states.
+MARGIN, DEPARTURE_MARGIN, STATE_MARGIN = 0.35, 1.25, 3.0
+#: A fit whose misfit is below this share of the spread has found a law, and its room grows as the square root.
+TRUSTED = 0.05

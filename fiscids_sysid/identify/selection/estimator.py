@@ -1,0 +1,224 @@
+"""The straight line of a dynamic fit: records, candidates, validation, the final fit, intervals, a frozen model."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+from time import time as now
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from fiscids_sysid.errors import EscapeError, InputError
+from fiscids_sysid.identify import signals
+from fiscids_sysid.identify.estimator import DynamicEstimator
+from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, checked_options, one_of, silent
+from fiscids_sysid.identify.records import FREE_RUN, Records, Spans
+from fiscids_sysid.identify.resources import blas_threads
+from fiscids_sysid.identify.result import Candidates, FitResult, in_spite_of_ctrl_c, integration_error
+from fiscids_sysid.identify.selection import constants, final, intervals
+from fiscids_sysid.identify.selection.candidates import Candidate, Entry, Family, Trial
+from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
+from fiscids_sysid.identify.selection.final import Finalist, Member
+from fiscids_sysid.identify.selection.race import Race
+from fiscids_sysid.identify.selection.workers import Workers, cluster
+from fiscids_sysid.model import DynamicModel
+from fiscids_sysid.model.arrays import Array, checked_positive, is_integer
+from fiscids_sysid.model.dynamic.mean import MeanModel
+from fiscids_sysid.shooting.damped import INTERRUPTED
+
+# A worker process takes a second or two to start, which a shorter budget does not repay.
+_LEAST_SECONDS_FOR_PROCESSES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    """What a refit needs of a fit: the chosen candidates, each with its final fit alone, and how they were judged."""
+
+    team: tuple[Candidate, ...]
+    reach: int
+    horizon: float
+    means: Array
+
+
+class RacingEstimator(DynamicEstimator):
+    """A subclass says which families race, which candidates it keeps, and how it finishes their model."""
+
+    objective: str | int
+    sample_time: float | None
+    scheduler: Any
+    checkpoint: str | os.PathLike[str] | None
+    #: The model of each fold, which was fitted without that fold's rows.
+    fold_models_: tuple[DynamicModel, ...] = ()
+    #: The values that a checkpoint may rebuild.
+    _parts: ClassVar[tuple[type, ...]]
+
+    def _families(self, records: Records, data: signals.Training) -> Sequence[Family]:
+        raise NotImplementedError
+
+    def _team(self, race: Race) -> list[Candidate]:
+        raise NotImplementedError
+
+    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
+        """Return the model with the data's names and its baseline."""
+        raise NotImplementedError
+
+    def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
+        """Return the models to average, each in all its ways of starting."""
+        return [fit.models(records, spans) for fit in fits]
+
+    def _options(self) -> Options:
+        return checked_options(self.get_params(deep=False))
+
+    @property
+    def _uneven(self) -> bool:
+        return False
+
+    @property
+    def _horizon(self) -> float:
+        if is_integer(self.objective) and int(self.objective) >= 1:
+            return int(self.objective)
+        if not isinstance(self.objective, str):
+            raise InputError(
+                f"objective must be 'simulation', 'one-step' or a number of steps, not {self.objective!r}."
+            )
+        return 1 if one_of(self.objective, "objective", ("simulation", "one-step")) == "one-step" else FREE_RUN
+
+    def fit(
+        self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
+    ) -> Self:
+        """Fit the records. `u` is None where there is no input. Ctrl-C keeps the best model so far.
+
+        A data object of nonlinear-benchmarks, or a time response of python-control, may stand for both `u` and `y`.
+        `progress(share, text)` hears how far the fit is. `time` gives the rows' seconds or dates, as an index does.
+        """
+        began, options, horizon = perf_counter(), self._options(), self._horizon
+        checked_positive(self.sample_time, "sample_time")
+        data = signals.training(u, y, sample_weight, sample_time=self.sample_time, time=time, uneven=self._uneven)
+        with blas_threads():
+            records = data.records(options)
+            hurried = replace(records, options=options.within(SEARCH_SHARE))
+            families = self._families(hurried, data)
+            thorough = any(family.thorough for family in families)
+            workers = self._workers(hurried, thorough)
+            race = Race(hurried, max(family.reach for family in families), horizon, workers, progress or silent)
+            with cluster(self.scheduler, hurried):
+                try:
+                    race.run(families)
+                except KeyboardInterrupt:
+                    workers.stopped = INTERRUPTED
+            if not (team := in_spite_of_ctrl_c(lambda _: self._team(race))):
+                if not workers.stopped and options.prescribed:
+                    remedy = "Try another start, or structure='lossless'."
+                    raise EscapeError(f"the model escaped on the training rows from every start. {remedy}")
+                fit = families[0].fallback()
+                team = [Candidate(None, (fit,), (), (), np.nan, 0, fit.row())]
+            return self._keep(data, records, race, team, thorough, began)._diagnosed(data)
+
+    def refit(
+        self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
+    ) -> Self:
+        """Return a new estimator: this one's model, carried on to these records and validated again, with no search."""
+        check_is_fitted(self)
+        if self.result_ is None:
+            raise InputError(
+                "a loaded model does not keep its search. Call fit, with start=model.model_ if N is small."
+            )
+        began, choice, options = perf_counter(), self._choice, self._options()
+        data = signals.training(u, y, sample_weight, self.predictor_, time=time, uneven=self._uneven)
+        with blas_threads():
+            # A fit leaves this share of its time budget to the same steps.
+            records = replace(data.records(options.within(1 - SEARCH_SHARE)), means=choice.means)
+            signals.require_rows(
+                records, self.predictor_.least_warm_up, self.predictor_.least_warm_up + records.u.shape[1]
+            )
+            workers = Workers(records, options.n_jobs, records.options.deadline, len(choice.team) > 1)
+            race = Race(records, self.predictor_.least_warm_up, choice.horizon, workers, progress or silent)
+            team = race.again([Entry(final.Again(), each) for each in choice.team]) or list(choice.team)
+            return clone(self)._keep(data, records, race, team, len(team) > 1, began)._diagnosed(data)
+
+    def _workers(self, records: Records, thorough: bool) -> Workers:
+        options = records.options
+        workers = Workers(records, -1 if self.scheduler is not None else options.n_jobs, options.deadline)
+        workers.processes = self.scheduler is not None or (
+            thorough and options.deadline - now() > _LEAST_SECONDS_FOR_PROCESSES
+        )
+        if self.checkpoint is not None:
+            settings = replace(options, deadline=0, n_jobs=0), records.stretches, records.sample_time
+            identity = digest(*settings, arrays=[records.driven, records.y, records.weights])
+            workers.checkpoint = Checkpoint(self.checkpoint, identity, (Trial, *self._parts))
+        return workers
+
+    def _keep(
+        self, data: signals.Training, records: Records, race: Race, team: list[Candidate], thorough: bool, began: float
+    ) -> Self:
+        used = team[0].folds
+        members = [Member(each.fits[-1], each.fits) for each in team]
+        stopped = race.workers.stopped
+        if stopped != INTERRUPTED:
+            options = records.options
+            several = len(team) > 1 and options.n_jobs > 1
+            shared = replace(records, options=replace(options, n_jobs=1)) if several else records
+            workers = Workers(shared, options.n_jobs if several else 1, np.inf, race.workers.processes)
+
+            def tick(share: float) -> None:
+                race.progress(constants.RACE_SHARE + share * (0.98 - constants.RACE_SHARE), "fitting all the rows")
+
+            tasks = [Finalist(each.fits, each.folds, race.reach, race.horizon) for each in team]
+            done = workers.run(final.finish, tasks, lambda member: member.fit.solved.status, tick)
+            members, stopped = [new or old for new, old in zip(done, members, strict=True)], stopped or workers.stopped
+        fits, self._cut_short = [member.fit for member in members], bool(stopped)
+
+        def frozen(again: str | None) -> tuple[DynamicModel, list[DynamicModel], str | None]:
+            held_out = [
+                _mean(
+                    [
+                        ways[min(each.way, len(ways) - 1)]
+                        for ways, each in zip(
+                            self._ways([member.fold_fits[k] for member in members], records, fold.training),
+                            team,
+                            strict=False,
+                        )
+                    ]
+                )
+                for k, fold in enumerate(used)
+            ]
+            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)])
+            model = replace(model, bands=intervals.bands(held_out, records, used, race.reach) if used else None)  # type: ignore[type-var]
+            return self._finished(model, records, data, fits), held_out, again or stopped
+
+        self.predictor_, held_out, stopped = in_spite_of_ctrl_c(frozen)
+        self.fold_models_ = tuple(held_out) if records.durations is None and len(held_out) > 1 else ()
+        solved, table = fits[0].solved, race.table(team)
+        self.candidates_ = Candidates(pd.DataFrame(table)) if table else None
+        self.structure_ = " + ".join(dict.fromkeys(fit.row()["structure"] for fit in fits))
+        kept = [replace(each, fits=(fit,), folds=()) for each, fit in zip(team, fits, strict=True)]
+        self._choice = _Choice(tuple(kept), race.reach, race.horizon, records.means)
+        first, end = max(records.stretches, key=lambda span: span[1] - span[0])
+        rows = slice(first, min(end, first + constants.RACE_ROWS))
+        flows = [each.flow(records.u[rows], records.y[rows]) for each in self.predictor_.members or [self.predictor_]]
+        error = max(integration_error(*flow) for flow in flows if flow)
+        if (limits := records.options.constraints) is not None:
+            self._check_constraints(limits, records, stopped or solved.status)
+        costs = np.array(solved.costs)
+        self.result_ = FitResult(
+            stopped or solved.status,
+            len(costs) - 1,
+            costs,
+            solved.defect,
+            error,
+            solved.ridge,
+            "compiled",
+            perf_counter() - began,
+        )
+        return self
+
+    def _check_constraints(self, limits: Any, records: Records, status: str) -> None:
+        raise NotImplementedError
+
+
+def _mean(models: Sequence[DynamicModel]) -> DynamicModel:
+    return models[0] if len(models) == 1 else MeanModel(tuple(models))

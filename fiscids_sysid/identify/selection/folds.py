@@ -1,0 +1,76 @@
+"""Blocks of held-out rows, and a model's errors on them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fiscids_sysid.identify.records import FREE_RUN, Records, Span, Spans
+from fiscids_sysid.identify.selection import constants
+from fiscids_sysid.model import DynamicModel
+from fiscids_sysid.model.arrays import Array
+
+
+class Fold(NamedTuple):
+    training: Spans
+    held_out: Spans
+
+
+def thinned(spans: Spans, rows: int, pieces: int = constants.PIECES) -> Spans:
+    """Return about `rows` rows of the spans, in pieces spread evenly over all of them."""
+    total = sum(end - first for first, end in spans)
+    if total <= 1.3 * rows:
+        return spans
+    kept: list[Span] = []
+    for start in np.linspace(0, total - rows // pieces, pieces).astype(int).tolist():
+        for first, end in spans:
+            a, b = max(first, first + start), min(end, first + start + rows // pieces)
+            kept += [(a, b)] * (a < b)
+            start -= end - first
+    return tuple(kept)
+
+
+def folds(records: Records) -> list[Fold]:
+    """Return the folds, each of which holds out a quarter of the rows. A longer record needs fewer."""
+    rows, found = len(records.y), []
+    for k in next(quarters for most, quarters in constants.FOLDS if records.y.size <= most):
+        end = (k + 1) * rows // 4
+        first = max(k * rows // 4, end - constants.MOST_HELD_OUT)
+        found.append(Fold(records.within(((0, first), (end, rows))), records.within(((first, end),))))
+    found = [fold for fold in found if all(any(records.weights[a:b].any() for a, b in side) for side in fold)]
+    # If no block can be spared, as in a single step test, the training rows must judge themselves.
+    return found if found and not records.one_event else [Fold(records.stretches, records.stretches)]
+
+
+def runs(records: Records, spans: Spans, reach: int) -> Iterator[tuple[slice, int]]:
+    """Yield each span's rows with the warm-up before it, and the warm-up's length. No model needs more than `reach`."""
+    firsts = [first for first, _ in records.stretches]
+    for first, end in spans:
+        begin = max(firsts[np.searchsorted(firsts, first, "right") - 1], first - max(reach, constants.WARM_UP))
+        warm_up = max(first - begin, reach, min(constants.WARM_UP, (end - begin) // 4))
+        if end - begin > warm_up:
+            yield slice(begin, end), warm_up
+
+
+def error(model: DynamicModel, records: Records, spans: Spans, reach: int, horizon: float) -> float:
+    """Return the RMS error on the spans over the outputs' spread: infinite for a runaway, NaN if there are no rows."""
+    found, weights = list[Array](), list[Array]()
+    with np.errstate(all="ignore"):
+        for rows, warm_up in runs(records, spans, reach):
+            u, y = records.driven[rows], records.y[rows]
+            predicted = model.free_run(u, y[:warm_up]) if horizon == FREE_RUN else model.ahead(u, y, int(horizon))
+            found.append(np.abs(predicted[0][warm_up - len(y) :] - y[warm_up:]) / records.unit)
+            weights.append(records.weights[rows][warm_up:])
+        if not any(part.any() for part in weights):
+            return np.nan
+        sizes = np.vstack(found)
+        if records.options.robust:
+            sizes = np.minimum(sizes, constants.OUTLIER * np.median(sizes, axis=0))
+        mean = np.average(np.square(sizes).mean(axis=1), weights=np.concatenate(weights))
+        return float(np.nan_to_num(np.sqrt(mean), nan=np.inf, posinf=np.inf))
+
+
+def overall(by_fold: Array) -> Array:
+    """Return the mean along the first axis, over the folds that had rows to score."""
+    scored = ~np.isnan(by_fold)
+    return np.where(scored.any(axis=0), np.nansum(by_fold, axis=0) / np.maximum(scored.sum(axis=0), 1), np.inf)

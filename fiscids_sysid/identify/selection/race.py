@@ -1,0 +1,120 @@
+"""One race for every family of models.
+
+Each family proposes candidates, and all are judged by their error on the same held-out blocks. Each round varies the
+leaders of the last, so losers cost nothing more. The effort follows from the data's size and never from the clock, so
+a seeded race always has the same result.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fiscids_sysid.identify.options import Progress
+from fiscids_sysid.identify.records import FREE_RUN, Records
+from fiscids_sysid.identify.selection import constants, folds
+from fiscids_sysid.identify.selection.candidates import Candidate, Entry, Family, Task, Trial, run_task
+from fiscids_sysid.identify.selection.workers import Workers
+from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
+
+
+def rank(candidate: Candidate, doubt: float = 0.0) -> float:
+    """Return the score with a price on size, so that the simpler of two near equals wins."""
+    return float(
+        (np.hypot(candidate.score, doubt) + constants.EXACT) * candidate.row["parameters"] ** constants.PARSIMONY
+    )
+
+
+def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return the best candidate of each kind, best first."""
+    best: dict[Any, Candidate] = {}
+    for candidate in sorted(candidates, key=rank):
+        best.setdefault(candidate.fits[0].kind, candidate)
+    return list(best.values())
+
+
+def _status(trials: list[Trial]) -> str:
+    statuses = [trial.fit.solved.status for trial in trials if trial.fit]
+    return next((status for status in statuses if status in (INTERRUPTED, TIME_LIMIT)), "")
+
+
+class Race:
+    def __init__(self, records: Records, reach: int, horizon: float, workers: Workers, progress: Progress) -> None:
+        self.records, self.reach, self.horizon, self.folds = records, reach, horizon, folds.folds(records)
+        self.candidates: dict[Any, list[Candidate]] = {}
+        self.workers, self.progress, self._done = workers, progress, set[Entry]()
+
+    def run(self, families: Sequence[Family]) -> None:
+        self.candidates, self._done = {family: [] for family in families}, set()
+        for stage, name in enumerate(constants.ROUNDS):
+            best = min((each.score for own in self.candidates.values() for each in own), default=np.inf)
+            if stage == constants.OPENING_ROUNDS and (horizon := self._horizon_that_tells(best)) != self.horizon:
+                self.horizon = horizon
+                return self.run(families)
+            if best < constants.EXACT and all(map(self._has_eligible, self.candidates)):
+                break
+            entries: dict[Entry, Family] = {}
+            for family, own in self.candidates.items():
+                if stage < constants.OPENING_ROUNDS or any(each.score <= constants.CONTENDER * best for each in own):
+                    entries |= dict.fromkeys(family.entries(stage, leaders(own), self.horizon), family)
+            fresh = [entry for entry in entries if entry not in self._done]
+            for entry, found in zip(fresh, self.fitted(fresh, f"trying {name}", stage), strict=True):
+                self.candidates[entries[entry]] += found
+        return None
+
+    def _has_eligible(self, family: Family) -> bool:
+        return any(map(family.eligible, self.candidates[family]))
+
+    def _horizon_that_tells(self, best: float) -> float:
+        """Return the horizon to judge by. A free run tells nothing if no model follows the record in one.
+
+        Under feedback the inputs carry the output's noise, so a model can follow the record by inverting the
+        controller. A fit of the prediction error cannot: only if that follows closely is the noise too small to matter.
+        """
+        if self.horizon != FREE_RUN or self.workers.stopped:
+            return self.horizon
+        if self.records.feedback:
+            unbiased = [each.score for own in self.candidates.values() for each in own if each.row["horizon"] == 1]
+            return FREE_RUN if min(unbiased, default=np.inf) < constants.QUIET_LOOP else 1
+        return FREE_RUN if best < constants.HOPELESS else constants.FEW_STEPS
+
+    def fitted(self, entries: Sequence[Entry], name: str, stage: int) -> list[list[Candidate]]:
+        """Return each entry's candidates: the fits of its series that every fold has."""
+        self._done.update(entries)
+        tasks = [
+            Task(
+                plan,
+                fold._replace(training=folds.thinned(fold.training, plan.rows)),
+                parent.fits[k % len(parent.fits)] if parent else None,
+                self.reach,
+                self.horizon,
+            )
+            for plan, parent in entries
+            for k, fold in enumerate(self.folds)
+        ]
+
+        def tick(share: float) -> None:
+            self.progress(constants.RACE_SHARE * (stage + share) / len(constants.ROUNDS), name)
+
+        results, found = self.workers.run(run_task, tasks, _status, tick), list[list[Candidate]]()
+        for first in range(0, len(tasks), len(self.folds)):
+            own, plan = slice(first, first + len(self.folds)), tasks[first].plan
+            found.append([])
+            for trials in zip(*(result or [] for result in results[own]), strict=False):
+                fits, errors = zip(*trials, strict=True)
+                if all(fits) and (scores := folds.overall(np.array(errors))).min() < np.inf:
+                    way, used = int(scores.argmin()), tuple(task.fold for task in tasks[own])
+                    own_errors = tuple(each[way] for each in errors)
+                    found[-1].append(Candidate(plan, fits, used, own_errors, float(scores[way]), way, fits[0].row()))
+        return found
+
+    def again(self, entries: Sequence[Entry]) -> list[Candidate]:
+        """Return the candidates of these entries alone, on the last two folds."""
+        self.folds = self.folds[-2:]
+        found = [each for own in self.fitted(entries, "validating", 0) for each in own]
+        self.candidates = {None: found}
+        return found
+
+    def table(self, team: Sequence[Candidate]) -> list[dict[str, Any]]:
+        every = sorted((each for own in self.candidates.values() for each in own), key=lambda each: each.score)
+        return [each.row | {"validation": each.score, "chosen": each in team} for each in every]

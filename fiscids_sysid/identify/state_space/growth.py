@@ -1,0 +1,79 @@
+"""Add cells to a state-space fit. They start with no effect, so the fit carries on from where it was."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fiscids_sysid.identify.selection import constants
+from fiscids_sysid.identify.state_space.fitting import Fit, Fitting
+from fiscids_sysid.identify.state_space.starts import Layout
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.state_space.network import Cell, Network
+
+Cells = tuple[tuple[Cell, int], ...]
+# The standard deviation of a new neuron's argument, and the range of its bias. Powers grow fast, and need no bias.
+_SIZES = {"tanh": (1.0, 1.0), "power": (0.5, 0.0), "wave": (1.0, 0.0)}
+
+
+def _directions(fit: Fit, layout: Layout, count: int, rng: np.random.Generator) -> Array:
+    """Return weights on (x, u) for new neurons: half along an output, its change or an input, and half at random."""
+    n, one = layout.order, fit.network.form.one
+    C, step = fit.slope[n:, :one].copy(), fit.slope[:n, :one] - np.eye(n, one) * (not layout.continuous)
+    C[:, n:] = 0.0
+    natural = np.vstack([C, np.eye(one)[n:], C[:, :n] @ step])
+    natural = natural[rng.permutation(len(natural))[: (count + 1) // 2]]
+    natural /= np.linalg.norm(natural, axis=1, keepdims=True) + 1e-300
+    weights = rng.normal(size=(count, one)) / np.sqrt(one)
+    weights[: len(natural)] = natural + 0.05 * weights[: len(natural)]
+    return weights
+
+
+def _enlarged(fit: Fit, cells: Cells) -> Fit:
+    def grown(theta: Array) -> Network:
+        return Network(fit.network.form, theta).enlarged(cells)
+
+    return replace(
+        fit, network=grown(fit.network.theta), centre=grown(fit.centre).theta, free=grown(fit.free).theta > 0
+    )
+
+
+def _with_new(fit: Fit, layout: Layout, cell: Cell, weights: Array, reads_u: Array, shapes: int | None) -> Fit:
+    """Return the fit with more cells of one kind. `weights` is (regressors, arguments of a cell, cells)."""
+    counts, n, one = dict(fit.network.form.cells), layout.order, fit.network.form.one
+    old = counts.get(cell, 0)
+    fit = _enlarged(fit, tuple((counts | {cell: old + weights.shape[2]}).items()))
+    form = fit.network.form
+    group = next(group for group in form.groups if group.cell == cell)
+    arguments, values = group.arguments[:, old:], group.values[:shapes, old:]
+    L, W, _ = form.split(fit.free)
+    W[:, arguments], L[:n, values] = True, True
+    # A flow has no bias. Without feed-through, a cell either reads the inputs or feeds the outputs.
+    W[one, arguments], W[n:one, arguments] = isinstance(cell, str), reads_u
+    W[np.ix_(n + np.array(layout.blind, int), arguments.ravel())] = False
+    L[n:, values] = (not layout.measured) & (layout.direct | ~reads_u)
+    fit.network.W[:, arguments] = form.split(fit.centre)[1][:, arguments] = weights * W[:, arguments]
+    return fit
+
+
+def grow(
+    fitting: Fitting, layout: Layout, cell: Cell, count: int, rng: np.random.Generator, shapes: int | None
+) -> None:
+    """Bring the fit's cells of one kind up to `count`. A neuron uses its first `shapes` shapes, or all."""
+    fit, one = fitting.fit, fitting.fit.network.form.one
+    old = dict(fit.network.form.cells).get(cell, 0)
+    if count <= old or fitting.stopped:
+        return
+    if not isinstance(cell, str):
+        weights = rng.normal(size=(one + 1, cell.entries[-1][0] + 1, 1)) * 0.15 / np.sqrt(one * len(cell.z0))
+        weights[:one, : len(cell.z0), 0] = 0.5 * _directions(fit, layout, len(cell.z0), rng).T
+        fitting.become(_with_new(fit, layout, cell, weights, np.ones(1, bool), None))
+        return
+    new = count - old
+    directions, (size, bias) = _directions(fit, layout, new, rng), _SIZES[cell]
+    along_u = np.linalg.norm(directions[:, layout.order :], axis=1) > 0.9
+    reads_u = along_u | (np.arange(new) % 2 == 1) | layout.direct | layout.measured
+    directions[~reads_u, layout.order :] = 0.0
+    a = fitting.rows.regressors(fitting.point.states, 512)[:, :one] @ directions.T
+    scale = size / (a.std(axis=0) + 1e-6) * np.exp(rng.uniform(-1, 1, new) * constants.SPREAD * (cell != "power"))
+    weights = np.vstack([directions.T * scale, rng.uniform(-bias, bias, new) - scale * a.mean(axis=0)])[:, None]
+    fitting.become(_with_new(fit, layout, cell, weights, reads_u, shapes))

@@ -1,0 +1,85 @@
+"""Estimate a hidden state from a warm-up.
+
+The estimate is the most probable first state, under a prior from the states seen in training. A free run's errors are
+far from white, and taken as white they would throw the slow states about. So they are first whitened, as a first-order
+autoregression.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiscids_sysid.errors import InputError
+from fiscids_sysid.model.arrays import Array, frozen, set_fields
+
+_SAMPLES = 32
+_ITERATIONS = 8
+_PROBE = 1e-6
+_STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
+
+
+@dataclass(frozen=True, eq=False)
+class StatePrior:
+    """The training states' mean and standard deviation, and a few of them; and the same run's errors.
+
+    `persistence` is each output's correlation between one row's error and the next.
+    """
+
+    mean: Array
+    spread: Array
+    samples: Array
+    deviation: Array
+    persistence: Array
+
+    def __post_init__(self) -> None:
+        mean, deviation = frozen(self.mean, "the states' mean", [None]), frozen(self.deviation, "deviation", [None])
+        set_fields(
+            self,
+            mean=mean,
+            deviation=deviation,
+            spread=frozen(self.spread, "the states' spread", mean.shape),
+            samples=frozen(self.samples, "the states' samples", [None, len(mean)]),
+            persistence=frozen(self.persistence, "persistence", deviation.shape),
+        )
+        if min(self.spread.min(), deviation.min()) <= 0 or np.abs(self.persistence).max() >= 1:
+            raise InputError("the states' spread and the deviation must be positive, and the persistence below 1.")
+
+    @classmethod
+    def of(cls, states: Array, errors: Array) -> "StatePrior":
+        """Return the prior of a training run. Its errors are NaN where no output was measured."""
+        variance = np.nanmean(errors**2, axis=0) + 1e-26
+        changes = np.diff(errors, axis=0) ** 2
+        change = np.nansum(changes, axis=0) / np.maximum(np.isfinite(changes).sum(axis=0), 1)
+        persistence = np.where(change > 0, 1 - change / (2 * variance), 0.0).clip(0, 1 - 1e-9)
+        samples = states[np.linspace(0, len(states) - 1, _SAMPLES).astype(int)]
+        return cls(states.mean(axis=0), states.std(axis=0) + 1e-9, samples, np.sqrt(variance), persistence)
+
+    def white(self, covariance: Array) -> "StatePrior":
+        """Return the prior for a filter, whose errors are white and have this covariance."""
+        return replace(self, deviation=np.sqrt(covariance.diagonal() + 1e-26), persistence=0 * self.persistence)
+
+    def estimate(self, errors_from: Callable[[Array], Array]) -> Array:
+        """Return the first state. `errors_from` maps (runs, order) first states to (runs, rows, outputs) errors."""
+
+        def residuals(scores: Array) -> Array:
+            errors = errors_from(self.mean + scores * self.spread) / self.deviation
+            errors[:, 1:] = (errors[:, 1:] - self.persistence * errors[:, :-1]) / np.sqrt(1 - self.persistence**2)
+            return np.hstack([errors.reshape(len(scores), -1), scores])
+
+        def best(scores: Array) -> tuple[Array, float]:
+            costs = np.nan_to_num(np.sum(residuals(scores) ** 2, axis=1), nan=np.inf)
+            return scores[np.argmin(costs)], float(costs.min())
+
+        with np.errstate(all="ignore"):
+            order = len(self.mean)
+            score, cost = best(np.vstack([np.zeros(order), (self.samples - self.mean) / self.spread]))
+            for _ in range(_ITERATIONS):
+                around = residuals(score + _PROBE * np.eye(order + 1, order, -1))
+                if not np.isfinite(around).all():
+                    break
+                step = np.linalg.lstsq((around[1:] - around[0]).T / _PROBE, around[0])[0]
+                before, (score, cost) = cost, best(score - _STEP_LENGTHS[:, None] * step)
+                if before - cost < 1e-3:
+                    break
+        return self.mean + score * self.spread

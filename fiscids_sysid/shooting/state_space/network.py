@@ -1,0 +1,229 @@
+"""A state-space model as its fit sees it, in scaled units.
+
+With v = (x, u, 1), the model is (x⁺, y) = L·(v, g(a)), where a = Wᵀv and g is a row of cells. A cell is a neuron, or
+the flow of a polynomial structure. With an innovation gain K, x⁺ also gains K·(the measured y − y). In continuous time
+the first rows are the rate. Every block is padded with zeros to whole vectors, and all lie in one vector θ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import linalg
+
+from fiscids_sysid.machine import mapped
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.dynamic.integration import runge_kutta
+from fiscids_sysid.model.flow.neurons import neuron
+from fiscids_sysid.model.flow.taylor import Integrator, Terms
+
+WIDTH = 4
+
+
+class Flow(NamedTuple):
+    """The cell a ↦ z(1), where ż = Σ_q a_q·(field q) from `z0`. An entry is (q, state, monomial, coefficient)."""
+
+    entries: tuple[tuple[int, int, int, float], ...]
+    z0: tuple[float, ...]
+    integrator: Integrator
+
+    @classmethod
+    def of(cls, fields: Array, z0: Array, integrator: Integrator) -> "Flow":
+        entries = tuple((q, i, c, float(fields[q, i, c])) for q, i, c in np.argwhere(fields).tolist())
+        return cls(entries, tuple(z0.tolist()), integrator)
+
+    @property
+    def fields(self) -> Array:
+        N = len(self.z0)
+        fields = np.zeros((self.entries[-1][0] + 1, N, (N + 1) * (N + 2) // 2))
+        for q, i, c, value in self.entries:
+            fields[q, i, c] = value
+        return fields
+
+
+Cell = str | Flow
+
+
+def padded(count: int, unit: int = WIDTH) -> int:
+    return -(-count // unit) * unit
+
+
+@cache
+def cell_function(cell: Cell) -> ca.Function:
+    """Return a → g for one cell."""
+    if isinstance(cell, str):
+        return neuron(cell)
+    fields = cell.fields
+    terms, a, z = Terms.of(fields), ca.SX.sym("a", len(fields)), ca.SX(ca.DM(cell.z0))
+    step = terms.step(cell.integrator.order)
+    rates = ca.sparsify(ca.DM(fields[:, terms.state, terms.monomial].T / cell.integrator.steps)) @ a
+    for _ in range(cell.integrator.steps):
+        z = step(z, rates)
+    return ca.Function("flow", [a], [ca.densify(z)], {"cse": True})
+
+
+@cache
+def cell_slopes(cell: Cell) -> ca.Function:
+    """Return a → (g, ∂g/∂a with a column for each g)."""
+    a = ca.SX.sym("a", cell_function(cell).numel_in(0))
+    g = cell_function(cell)(a)
+    return ca.Function("slopes", [a], [g, ca.densify(ca.jacobian(g, a).T)], {"cse": True})
+
+
+@cache
+def _mapped_slopes(cell: Cell) -> Callable[..., list[Array]]:
+    return mapped(cell_slopes(cell))
+
+
+class Group(NamedTuple):
+    """Cells of one kind. Entry q of cell j is a[arguments[q, j]], and its value s is feature `values[s, j]`."""
+
+    cell: Cell
+    stride: int
+    arguments: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Form:
+    """The sizes of a network. `substeps` counts the Runge-Kutta steps of a sample, and is 0 in discrete time."""
+
+    order: int
+    n_inputs: int
+    n_outputs: int
+    cells: tuple[tuple[Cell, int], ...] = ()
+    substeps: int = 0
+
+    @property
+    def one(self) -> int:
+        """Where the constant stands in v."""
+        return self.order + self.n_inputs
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        groups, argument, value = [], 0, padded(self.one + 1)
+        for cell, count in self.cells:
+            takes, gives = cell_function(cell).numel_in(0), cell_function(cell).numel_out(0)
+            stride = padded(count) if isinstance(cell, str) else count
+            places = np.arange(max(takes, gives))[:, None] * stride + np.arange(count)
+            groups.append(Group(cell, stride, argument + places[:takes], value + places[:gives]))
+            argument, value = argument + padded(takes * stride), value + padded(gives * stride)
+        return groups
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The padded shapes of L, W and K."""
+        arguments = max([0, *(group.arguments.max() + 1 for group in self.groups)])
+        features = max([self.one + 1, *(group.values.max() + 1 for group in self.groups)])
+        n, m = self.order, self.n_outputs
+        return [(n + m, padded(int(features))), (self.one + 1, padded(int(arguments))), (n, m)]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(rows * columns for rows, columns in self.shapes)
+
+    def split(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return L, W and K as views of a vector laid out as θ."""
+        (a, b), (c, d), last = self.shapes
+        return (
+            theta[: a * b].reshape(a, b),
+            theta[a * b : a * b + c * d].reshape(c, d),
+            theta[a * b + c * d :].reshape(last),
+        )
+
+    def _symbols(self, theta: Any) -> list[Any]:
+        parts = ca.vertsplit(theta, np.cumsum([0, *(rows * columns for rows, columns in self.shapes)]).tolist())
+        return [ca.reshape(part, columns, rows).T for part, (rows, columns) in zip(parts, self.shapes, strict=True)]
+
+    def results(self, theta: Any, x: Any, u: Any) -> Any:
+        """Return L·(v, g(a)) in CasADi."""
+        (L, W, _), v = self._symbols(theta), ca.vertcat(x, u, 1)
+        a, total = W.T @ v, L[:, : self.one + 1] @ v
+        for group in self.groups:
+            for arguments, values in zip(group.arguments.T.tolist(), group.values.T.tolist(), strict=True):
+                total += L[:, values] @ cell_function(group.cell)(a[arguments])
+        return total
+
+    def step(self, theta: Any, x: Any, u: Any, y: Any, seen: Any, duration: Any) -> tuple[Any, Any]:
+        """Return x⁺ and the output in CasADi. `seen` is 1 for the entries of `y` that correct the state."""
+        n, first = self.order, self.results(theta, x, u)
+        after = first[:n]
+        if self.substeps:
+            after = runge_kutta(lambda state: self.results(theta, state, u)[:n], x, duration, self.substeps)
+        return after + self._symbols(theta)[2] @ (seen * (y - first[n:])), first[n:]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    form: Form
+    theta: Array
+
+    @classmethod
+    def linear(cls, form: Form, matrix: Array, gain: Array | None = None) -> "Network":
+        """Return the network of (x⁺, y) = matrix·(x, u, 1), whose cells have no effect."""
+        network = cls(form, np.zeros(form.size))
+        network.L[:, : form.one + 1], network.K[:] = matrix, 0.0 if gain is None else gain
+        return network
+
+    @property
+    def L(self) -> Array:
+        return self.form.split(self.theta)[0]
+
+    @property
+    def W(self) -> Array:
+        return self.form.split(self.theta)[1]
+
+    @property
+    def K(self) -> Array:
+        return self.form.split(self.theta)[2]
+
+    @property
+    def matrix(self) -> Array:
+        """The part of L that multiplies v."""
+        return self.L[:, : self.form.one + 1]
+
+    def copy(self) -> "Network":
+        return replace(self, theta=self.theta.copy())
+
+    def enlarged(self, cells: tuple[tuple[Cell, int], ...]) -> "Network":
+        """Return the same function with these numbers of cells, none smaller than now. The new ones are all zero."""
+        new = Network.linear(replace(self.form, cells=cells), self.matrix, self.K)
+        places = {group.cell: group for group in new.form.groups}
+        for old in self.form.groups:
+            count, group = old.values.shape[1], places[old.cell]
+            new.L[:, group.values[:, :count]] = self.L[:, old.values]
+            new.W[:, group.arguments[:, :count]] = self.W[:, old.arguments]
+        return new
+
+    def around(self, v: Array) -> tuple[Array, Array]:
+        """Return the results at each row of v = (x, u, 1), and the mean of their Jacobians by v."""
+        results, slope, a = v @ self.matrix.T, self.matrix.copy(), v @ self.W
+        for cell, _, arguments, values in self.form.groups:
+            (takes, count), gives = arguments.shape, len(values)
+            g, slopes = _mapped_slopes(cell)(a[:, arguments.T].reshape(-1, takes))
+            gains = self.L[:, values.T].reshape(len(slope), -1)
+            results += g.reshape(len(v), -1) @ gains.T
+            mean = slopes.reshape(len(v), count, gives, takes).mean(axis=0)
+            slope += gains @ (mean @ self.W.T[arguments.T]).reshape(count * gives, -1)
+        return results, slope
+
+    def radius(self, slope: Array, filtered: bool = False) -> float:
+        """Return the largest pole, over a usual sample, of the linear model with this Jacobian, or of its filter."""
+        n = self.form.order
+        step = linalg.expm(slope[:n, :n]) if self.form.substeps else slope[:n, :n]
+        step = step - filtered * self.K @ slope[n:, :n]
+        return float(np.abs(np.linalg.eigvals(step)).max()) if np.isfinite(step).all() else np.inf
+
+    def in_coordinates(self, centre: Array, axes: Array) -> "Network":
+        """Return the same model in the state s, where x = centre + axes·s."""
+        new, n, one = self.copy(), self.form.order, self.form.one
+        for reads in (new.L, new.W.T):
+            reads[:, one] += reads[:, :n] @ centre
+            reads[:, :n] = reads[:, :n] @ axes
+        if not self.form.substeps:
+            new.L[:n, one] -= centre
+        new.L[:n], new.K[:] = np.linalg.solve(axes, new.L[:n]), np.linalg.solve(axes, new.K)
+        return new

@@ -1,0 +1,170 @@
+"""The multiple-shooting program in plant time.
+
+    minimise    Σ (weight·(ŷ − y))² + Σ penalty·(θ − centre)² + start_penalty·Σ |the first state of a run|²
+    subject to  the last state of segment k = the first state s of segment k + 1, within each run
+
+The unknowns are every segment's s, and then the free entries of θ. While the defects are open, they enter the cost as
+stiffness·|defect + shift|², which is the augmented Lagrangian.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.state_space.kernel import Runner
+from fiscids_sysid.shooting.state_space.network import Network
+
+# Rows of the Jacobian made at once: enough to keep BLAS busy, and few enough to stay in the cache.
+_BLOCK = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Scaled signals, cut into unbroken `runs` (first row, end row). An output of weight 0 is never read."""
+
+    u: Array
+    y: Array
+    weights: Array
+    durations: Array
+    runs: tuple[tuple[int, int], ...]
+    #: What has been worked out from these rows, for other fits to share.
+    kept: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def signals(self) -> tuple[Array, ...]:
+        return tuple(np.ascontiguousarray(part, float) for part in (self.u, self.y, self.weights, self.durations))
+
+    @cached_property
+    def counted(self) -> Array:
+        """How many errors count before each row."""
+        inside = np.zeros(len(self.y), bool)
+        for first, end in self.runs:
+            inside[first:end] = True
+        return np.concatenate([[0], np.cumsum(inside * (self.weights > 0).sum(axis=1))])
+
+    @property
+    def count(self) -> int:
+        return int(self.counted[-1])
+
+    @property
+    def longest(self) -> int:
+        return max(end - first for first, end in self.runs)
+
+    def regressors(self, states: Array, most: int) -> Array:
+        """Return v = (x, u, 1) on an even sample of at most so many rows."""
+        some = slice(None, None, 1 + (len(states) - 1) // most)
+        return np.column_stack([states[some], self.u[some], np.ones(len(states))[some]])
+
+
+class Segments(NamedTuple):
+    """Where each segment starts, and which of them the next one continues; and the kernel's pieces."""
+
+    firsts: Array
+    tied: Array
+    pieces: Array
+
+    @classmethod
+    def of(cls, rows: Rows, length: float = np.inf) -> "Segments":
+        firsts, tied, pieces = list[int](), [], []
+        for first, end in rows.runs:
+            cuts = np.linspace(first, end, 1 + max(1, round((end - first) / length))).round().astype(int)
+            for a, b in pairwise(cuts.tolist()):
+                pieces += [(at, min(at + _BLOCK, b), len(firsts), at == a) for at in range(a, b, _BLOCK)]
+                tied += [len(firsts)] if b < end else []
+                firsts.append(a)
+        return cls(np.array(firsts), np.array(tied, int), np.array(pieces, np.int64))
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the pieces, a block of rows at a time."""
+        block = np.cumsum(self.pieces[:, 1] - self.pieces[:, 0]) // _BLOCK
+        yield from np.split(self.pieces, np.flatnonzero(np.diff(block)) + 1)
+
+
+class Point(NamedTuple):
+    """The program at one value of its unknowns. `states` has each row's, and `misfit` is the errors' cost."""
+
+    unknowns: Array
+    network: Network
+    errors: Array
+    defects: Array
+    states: Array
+    misfit: float
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Which entries of θ are fitted, where they are drawn and how hard, and the metric in which a step is measured."""
+
+    free: NDArray[np.bool_]
+    centre: Array
+    penalty: Array
+    metric: Array
+    start_penalty: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    rows: Rows
+    network: Network
+    prior: Prior
+    segments: Segments
+    stiffness: float = 0.0
+    shifts: Array | float = 0.0
+
+    @property
+    def n_nodes(self) -> int:
+        """How many of the unknowns are segments' starts."""
+        return len(self.segments.firsts) * self.network.form.order
+
+    @cached_property
+    def filtered(self) -> bool:
+        return bool(self.network.K.any() or self.network.form.split(self.prior.free)[2].any())
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(self.network.form, None, self.filtered)
+
+    @cached_property
+    def deriver(self) -> Runner:
+        return Runner(self.network.form, self.prior.free, self.filtered)
+
+    @cached_property
+    def penalty(self) -> Array:
+        nodes = np.full((len(self.segments.firsts), self.network.form.order), self.prior.start_penalty)
+        nodes[self.segments.tied + 1] = 0.0
+        return np.concatenate([nodes.ravel(), self.prior.penalty[self.prior.free]])
+
+    @cached_property
+    def centre(self) -> Array:
+        return np.concatenate([np.zeros(self.n_nodes), self.prior.centre[self.prior.free]])
+
+    def unknowns(self, states: Array) -> Array:
+        """Return the unknowns of the program's own network, with each segment starting on these rows' states."""
+        return np.concatenate([states[self.segments.firsts].ravel(), self.network.theta[self.prior.free]])
+
+    def starts(self, unknowns: Array) -> Array:
+        return unknowns[: self.n_nodes].reshape(len(self.segments.firsts), -1)
+
+    def network_at(self, unknowns: Array) -> Network:
+        network = self.network.copy()
+        network.theta[self.prior.free] = unknowns[self.n_nodes :]
+        return network
+
+    @np.errstate(all="ignore")
+    def evaluate(self, unknowns: Array) -> Point:
+        rows, tied, starts, network = self.rows, self.segments.tied, self.starts(unknowns), self.network_at(unknowns)
+        errors, ends = np.empty(rows.count), np.empty_like(starts)
+        states = np.zeros((len(rows.y), starts.shape[1]))
+        self._runner.load(network)
+        self._runner.run(self.segments.pieces, rows.signals, starts, errors, states, ends)
+        defects, misfit = ends[tied] - starts[tied + 1], float(errors @ errors)
+        cost = misfit + float(self.penalty @ (unknowns - self.centre) ** 2)
+        cost += self.stiffness * float(np.sum((defects + self.shifts) ** 2))
+        return Point(unknowns, network, errors, defects, states, *(v if v < np.inf else np.inf for v in (misfit, cost)))

@@ -1,0 +1,82 @@
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fiscids_sysid.model import Integrator
+from fiscids_sysid.model.flow.structures import Shape, basis
+from fiscids_sysid.shooting.state_space import condensing, program
+from fiscids_sysid.shooting.state_space.condensing import Condensed
+from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
+from fiscids_sysid.shooting.state_space.program import Prior, Program, Rows, Segments
+
+FORMS = {
+    "linear": Form(3, 1, 1),
+    "no input": Form(2, 0, 1, (("tanh", 2),)),
+    "neurons": Form(5, 2, 2, (("tanh", 5), ("power", 2), ("wave", 1))),
+    "continuous": Form(2, 1, 2, (("tanh", 1), ("wave", 2)), substeps=2),
+    "polynomial": Form(2, 1, 1, ((Flow.of(basis(Shape("full", 2)), np.zeros(2), Integrator(6, 1)), 1),)),
+}
+
+
+def random_program(form, filtered):
+    """Two runs with a gap between them, missing outputs, and tied segments."""
+    rng = np.random.default_rng(0)
+    free = np.zeros(form.size, bool)
+    L, W, K = form.split(free)
+    L[:, : form.one + 1], K[:] = True, filtered
+    for group in form.groups:
+        L[:, group.values], W[:, group.arguments] = True, True
+    network = Network(form, 0.15 * rng.normal(size=form.size) * free)
+    weights = rng.uniform(0.5, 2, (40, form.n_outputs)) * (rng.random((40, form.n_outputs)) > 0.2)
+    u, y = rng.normal(size=(40, form.n_inputs)), rng.normal(size=weights.shape)
+    rows = Rows(u, y, weights, rng.uniform(0.2, 0.5, 40), ((0, 24), (27, 40)))
+    prior = Prior(free, np.zeros(form.size), np.zeros(form.size), np.ones(form.size))
+    made = Program(rows, network, prior, Segments.of(rows, 7), stiffness=3.0, shifts=0.1)
+    return made, made.unknowns(0.5 * rng.normal(size=(40, form.order)))
+
+
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("name", FORMS)
+def test_the_kernel_follows_the_casadi_step(name, filtered):
+    made, unknowns = random_program(FORMS[name], filtered)
+    point, rows, errors = made.evaluate(unknowns), made.rows, []
+    for (first, end, _, _), x in zip(made.segments.pieces, made.starts(unknowns), strict=True):
+        for t in range(first, end):
+            assert_allclose(point.states[t], ca.DM(x).full().ravel(), atol=1e-12)
+            seen = rows.weights[t] > 0
+            given = (made.network.theta, x, rows.u[t], rows.y[t], 1.0 * seen, rows.durations[t])
+            x, y = made.network.form.step(*map(ca.DM, given))
+            errors += list((rows.weights[t] * (y.full().ravel() - rows.y[t]))[seen])
+    assert_allclose(point.errors, errors, atol=1e-12)
+
+
+@pytest.mark.parametrize("long_record", [False, True])
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("name", FORMS)
+def test_the_condensed_step_matches_finite_differences(name, filtered, long_record, monkeypatch):
+    if long_record:
+        monkeypatch.setattr(program, "_BLOCK", 3)
+        monkeypatch.setattr(condensing, "_MOST_KEPT_BYTES", 0)
+    made, unknowns = random_program(FORMS[name], filtered)
+
+    def residuals(at):
+        point = made.evaluate(at)
+        return np.concatenate([point.errors, np.sqrt(made.stiffness) * (point.defects + made.shifts).ravel()])
+
+    J = np.transpose([residuals(unknowns + h) - residuals(unknowns - h) for h in 1e-6 * np.eye(len(unknowns))]) / 2e-6
+    equations, shift = Condensed(made, made.evaluate(unknowns)), np.full(len(unknowns), 0.5)
+    gradient = J.T @ residuals(unknowns)
+    assert_allclose(equations.gradient, gradient, atol=1e-6)
+    assert_allclose(equations.gradient_at(made.evaluate(1.1 * unknowns)), J.T @ residuals(1.1 * unknowns), atol=1e-6)
+    assert_allclose(equations.inverse(shift)(gradient), np.linalg.solve(J.T @ J + np.diag(shift), gradient), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["neurons", "continuous"])
+def test_other_coordinates_give_the_same_errors(name):
+    made, unknowns = random_program(FORMS[name], True)
+    rng, n = np.random.default_rng(1), made.network.form.order
+    centre, axes, point = rng.normal(size=n), rng.normal(size=(n, n)), made.evaluate(unknowns)
+    other = Program(made.rows, made.network.in_coordinates(centre, axes), made.prior, made.segments)
+    states = np.linalg.solve(axes, (point.states - centre).T).T
+    assert_allclose(other.evaluate(other.unknowns(states)).errors, point.errors, atol=1e-9)
