@@ -114,6 +114,10 @@ class Memory:
         address = self.code.emit(f"getelementptr inbounds {self.kind}, ptr {self.name}, {index}", "ptr")
         return Memory(self.code, address.name, self.kind)
 
+    def aligned(self) -> "Memory":
+        """Return the array from the next start of a cache line, at most seven entries on."""
+        return self + ((-self.code.emit(f"ptrtoint ptr {self.name} to i64", INTEGER) >> 3) & 7)
+
     def vector(self, index: Any, width: int) -> Value:
         return self.code.emit(f"load {_type(self.kind, width)}, ptr {(self + index).name}, align 8", self.kind, width)
 

@@ -113,7 +113,7 @@ class Fitting:
         form.split(share)[0][:, : form.one + 1], form.split(share)[2][:] = constants.LINEAR_SHARE, constants.GAIN_SHARE
         ridge = fit.ridge * misfit if self.options.ridge is None else self.options.ridge
         prior = Prior(fit.free, fit.centre, ridge * share * metric, metric, misfit / self.rows.count)
-        return Program(self.rows, fit.network, prior, self.segments)
+        return Program(self.rows, fit.network, prior, self.segments, threads=self.options.n_jobs)
 
     def advance(self, iterations: int, tolerance: float, ridge: float | None = None) -> None:
         """Iterate on, under this ridge from now on."""

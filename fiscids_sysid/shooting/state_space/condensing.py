@@ -3,13 +3,18 @@
 A start meets only its neighbours, so the starts' block is banded. Its Schur complement is a small dense system in θ.
 The work grows linearly with the rows, and no product of many segments' Jacobians is formed: an unstable plant is as
 well conditioned as a stable one.
+
+Threads share even one long segment. Its states are known, so each piece of it is differentiated from its own first
+state z. The chain rule then gives z = (∂z/∂θ)·θ + (∂z/∂start)·start, and puts that into the piece's JᵀJ.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
+from fiscids_sysid.machine import shared_out
+from fiscids_sysid.machine.blas import symmetric
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.state_space.program import Point, Program
 
@@ -17,77 +22,86 @@ from fiscids_sysid.shooting.state_space.program import Point, Program
 _MOST_KEPT_BYTES = 100e6
 
 
+def room_for_jacobian(program: Program) -> Array | None:
+    """Return a buffer for J, which every iteration of a solve may use in turn; or None if that would be too large."""
+    lines = program.rows.count
+    return program.deriver.jacobian(lines) if 8 * program.deriver.size * lines < _MOST_KEPT_BYTES else None
+
+
 class Condensed:
     """JᵀJ of the errors and the defects at one point. The priors are the caller's."""
 
-    def __init__(self, program: Program, point: Point) -> None:
-        self.program, self.point = program, point
-        (count, n), stride = program.starts(point.unknowns).shape, len(program.deriver.columns)
-        self.n, self.size = n, len(point.unknowns) - program.n_nodes
-        self._cross, self._ends = np.zeros((2, count, n, stride))
-        self._kept = (
-            np.empty((program.rows.count, stride)) if 8 * stride * program.rows.count < _MOST_KEPT_BYTES else None
-        )
-        whole, gradient = np.zeros((stride, stride)), np.zeros(len(point.unknowns))
-        for pieces, at, J in self._blocks(self._cross):
-            whole += J.T @ J
-            self._add_transposed(gradient, pieces, J, point.errors[at])
-        self._add_defects(gradient, point.defects + program.shifts)
-        self.gradient, own = gradient, slice(n, n + self.size)
-        self.dense, self.cross, diagonal = whole[own, own], self._cross[:, :, own].copy(), self._cross[:, :, :n].copy()
-        below, tied, stiffness = np.zeros_like(diagonal), program.segments.tied, program.stiffness
+    def __init__(self, program: Program, point: Point, room: Array | None = None) -> None:
+        self.program, self.point, self._kept = program, point, room
+        pieces, tied, stiffness = program.segments.pieces, program.segments.tied, program.stiffness
+        (count, n), p = program.starts(point.unknowns).shape, len(point.unknowns) - program.n_nodes
+        self.size, (strips, ends) = p, np.empty((2, len(pieces), n, p + 1 + n))
+        first, *others = self._each(program.deriver.derive, lambda block: (strips[block], ends[block]))
+        for other in others:
+            first += other
+        self.dense, by_theta = symmetric(first[:p, :p]), first[p, :p]
+        cross, by_start, diagonal = strips[:, :, :p], strips[:, :, p], strips[:, :, p + 1 :]
+        diagonal = diagonal + (diagonal * np.tri(n, k=-1)).mT
+        self._later = later = np.flatnonzero(pieces[:, 3] == 0)
+        if len(later):
+            for k in later.tolist():
+                through = ends[k, :, p + 1 :] @ ends[k - 1]
+                ends[k, :, :p] += through[:, :p]
+                ends[k, :, p + 1 :] = through[:, p + 1 :]
+            self._firsts, self._fresh = ends[later - 1], np.flatnonzero(pieces[:, 3])
+            P, Phi, A, B = self._firsts[:, :, :p], self._firsts[:, :, p + 1 :], diagonal[later], cross[later]
+            half = P.reshape(len(later) * n, p).T @ (B + 0.5 * A @ P).reshape(len(later) * n, p)
+            self.dense += half + half.T
+            cross[later], diagonal[later] = Phi.mT @ (B + A @ P), Phi.mT @ A @ Phi
+            cross, diagonal = (np.add.reduceat(part, self._fresh) for part in (cross, diagonal))
+            ends = ends[np.append(self._fresh[1:], len(pieces)) - 1]
+        self._ends, cross = ends[tied], np.ascontiguousarray(cross)
+        self.gradient = self._gradient(by_theta, by_start, point)
+        columns = np.zeros((count, 3 * n, n))
         if len(tied):
-            by_start, by_theta = self._ends[tied, :, :n], self._ends[tied, :, own]
-            flat = by_theta.reshape(len(tied) * n, self.size)
-            self.dense = self.dense + stiffness * (flat.T @ flat)
-            self.cross[tied] += stiffness * by_start.mT @ by_theta
-            self.cross[tied + 1] -= stiffness * by_theta
+            by_theta, by_start = self._ends[:, :, :p], self._ends[:, :, p + 1 :]
+            flat = by_theta.reshape(len(tied) * n, p)
+            self.dense += stiffness * (flat.T @ flat)
+            cross[tied] += stiffness * by_start.mT @ by_theta
+            cross[tied + 1] -= stiffness * by_theta
             diagonal[tied] += stiffness * by_start.mT @ by_start
             diagonal[tied + 1] += stiffness * np.eye(n)
-            below[tied] = -stiffness * by_start
+            columns[tied, n : 2 * n] = -stiffness * by_start
         # LAPACK's lower band: entry [d, j] is the matrix's [j + d, j].
-        columns = np.concatenate([diagonal, below, np.zeros_like(below)], axis=1)
-        reach = np.arange(2 * n if len(tied) else n)[:, None] + np.arange(n)
+        columns[:, :n], reach = diagonal, np.arange(2 * n if len(tied) else n)[:, None] + np.arange(n)
         self.band = columns[:, reach, np.arange(n)].transpose(1, 0, 2).reshape(len(reach), count * n)
-        self.cross = self.cross.reshape(count * n, self.size)
+        self.cross = cross.reshape(count * n, p)
 
-    def _blocks(self, cross: Array) -> Iterator[tuple[Array, slice, Array]]:
-        program, counted = self.program, self.program.rows.counted
-        program.deriver.load(self.point.network)
-        starts = program.starts(self.point.unknowns)
-        for pieces in program.segments.blocks():
-            at = slice(counted[pieces[0, 0]], counted[pieces[-1, 1]])
-            J = np.empty((at.stop - at.start, cross.shape[2])) if self._kept is None else self._kept[at]
-            program.deriver.derive(pieces, program.rows.signals, starts, J, cross, self._ends)
-            yield pieces, at, J
+    def _each(self, job: Callable[..., Array], own: Callable[[slice], tuple[Array, ...]]) -> list[Array]:
+        program, point, blocks = self.program, self.point, self.program.blocks
 
-    def _add_transposed(self, total: Array, pieces: Array, J: Array, errors: Array) -> None:
-        n, counted = self.n, self.program.rows.counted
-        total[self.program.n_nodes :] += (errors @ J)[n : n + self.size]
-        firsts = counted[pieces[:, 0]]
-        used = counted[pieces[:, 1]] > firsts
-        if used.any():
-            sums = np.add.reduceat(J[:, :n] * errors[:, None], firsts[used] - firsts[0])
-            np.add.at(self.program.starts(total), pieces[used, 2], sums)
+        def work(k: int) -> Array:
+            pieces = program.segments.pieces[blocks[k]]
+            return job(point.network.theta, pieces, program.rows.signals, point.states, self._kept, *own(blocks[k]))
 
-    def _add_defects(self, total: Array, defects: Array) -> None:
-        program, n, tied = self.program, self.n, self.program.segments.tied
+        return shared_out(work, range(len(blocks)), program.threads)
+
+    def _gradient(self, by_theta: Array, by_start: Array, point: Point) -> Array:
+        """Return the gradient, given the errors' by θ within the pieces and by each piece's first state."""
+        program, p, later, tied = self.program, self.size, self._later, self.program.segments.tied
+        by_start = by_start.copy()
+        if len(later):
+            pulls = (by_start[later, None] @ self._firsts)[:, 0]
+            by_theta, by_start[later] = by_theta + pulls[:, :p].sum(axis=0), pulls[:, p + 1 :]
+            by_start = np.add.reduceat(by_start, self._fresh)
         if len(tied):
-            pulls = program.stiffness * (defects[:, None, :] @ self._ends[tied])[:, 0]
-            program.starts(total)[tied] += pulls[:, :n]
-            program.starts(total)[tied + 1] -= program.stiffness * defects
-            total[program.n_nodes :] += pulls[:, n : n + self.size].sum(axis=0)
+            forces = program.stiffness * (point.defects + program.shifts)
+            pulls = (forces[:, None] @ self._ends)[:, 0]
+            by_theta = by_theta + pulls[:, :p].sum(axis=0)
+            by_start[tied] += pulls[:, p + 1 :]
+            by_start[tied + 1] -= forces
+        return np.concatenate([by_start.ravel(), by_theta])
 
     def gradient_at(self, trial: Point) -> Array:
         """Return Jᵀ times the errors and defects of another point."""
-        total = np.zeros_like(self.gradient)
-        if self._kept is None:
-            for pieces, at, J in self._blocks(np.zeros_like(self._cross)):
-                self._add_transposed(total, pieces, J, trial.errors[at])
-        else:
-            self._add_transposed(total, self.program.segments.pieces, self._kept, trial.errors)
-        self._add_defects(total, trial.defects + self.program.shifts)
-        return total
+        deriver, p = self.program.deriver, self.size
+        pulls = np.concatenate(self._each(deriver.pull, lambda _: (trial.errors,)))
+        return self._gradient(pulls[:, :p].sum(axis=0), pulls[:, p + 1 : deriver.size], trial)
 
     def least_damping(self, metric: Array) -> float:
         return 1e-17 * float((np.append(self.band[0], self.dense.diagonal()) / metric).max())

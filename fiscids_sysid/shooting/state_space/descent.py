@@ -11,7 +11,7 @@ import numpy as np
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED, INTERRUPTED, TIME_LIMIT, Descent, Quadratic
-from fiscids_sysid.shooting.state_space.condensing import Condensed
+from fiscids_sysid.shooting.state_space.condensing import Condensed, room_for_jacobian
 from fiscids_sysid.shooting.state_space.program import Point, Program
 
 # The mean Jacobian, whose poles are watched, is taken over this many rows.
@@ -46,13 +46,13 @@ class _Descent(Descent[Point]):
 
     def __init__(self, program: Program, point: Point, radius: float, damping: float) -> None:
         super().__init__(point, np.ones(0), damping)
-        self.program, self.radius = program, radius
+        self.program, self.radius, self.room = program, radius, room_for_jacobian(program)
 
     def cost(self, point: Point) -> float:
         return point.cost
 
     def linearised(self, iteration: int) -> Quadratic:
-        program, equations = self.program, Condensed(self.program, self.point)
+        program, equations = self.program, Condensed(self.program, self.point, self.room)
         # A start is damped by its own curvature, which is large for a slow state and small for a quick one.
         starts = np.minimum(equations.band[0], 1e300) / program.rows.count + 1e-12
         self.metric = np.concatenate([starts, program.prior.metric[program.prior.free]])

@@ -186,7 +186,7 @@ class Network:
         return self.L[:, : self.form.one + 1]
 
     def copy(self) -> "Network":
-        return replace(self, theta=self.theta.copy())
+        return Network(self.form, self.theta.copy())
 
     def enlarged(self, cells: tuple[tuple[Cell, int], ...]) -> "Network":
         """Return the same function with these numbers of cells, none smaller than now. The new ones are all zero."""

@@ -7,7 +7,6 @@ The unknowns are every segment's s, and then the free entries of θ. While the d
 stiffness·|defect + shift|², which is the augmented Lagrangian.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -16,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fiscids_sysid.machine import shared_out
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.state_space.kernel import Runner
+from fiscids_sysid.shooting.state_space.kernel import Runner, runner
 from fiscids_sysid.shooting.state_space.network import Network
 
-# Rows of the Jacobian made at once: enough to keep BLAS busy, and few enough to stay in the cache.
-_BLOCK = 1024
+# The most rows of a piece, which is differentiated apart from the others. Fewer would not repay a thread's start.
+_BLOCK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,8 @@ class Rows:
 
     @cached_property
     def signals(self) -> tuple[Array, ...]:
-        return tuple(np.ascontiguousarray(part, float) for part in (self.u, self.y, self.weights, self.durations))
+        parts = self.u, self.y, self.weights, self.durations
+        return self.counted, *(np.ascontiguousarray(part, float) for part in parts)
 
     @cached_property
     def counted(self) -> Array:
@@ -48,7 +49,7 @@ class Rows:
             inside[first:end] = True
         return np.concatenate([[0], np.cumsum(inside * (self.weights > 0).sum(axis=1))])
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.counted[-1])
 
@@ -80,10 +81,15 @@ class Segments(NamedTuple):
                 firsts.append(a)
         return cls(np.array(firsts), np.array(tied, int), np.array(pieces, np.int64))
 
-    def blocks(self) -> Iterator[Array]:
-        """Yield the pieces, a block of rows at a time."""
-        block = np.cumsum(self.pieces[:, 1] - self.pieces[:, 0]) // _BLOCK
-        yield from np.split(self.pieces, np.flatnonzero(np.diff(block)) + 1)
+    def blocks(self, most: int, whole: bool = False) -> list[slice]:
+        """Return at most so many runs of pieces, of about equal rows. With `whole`, none splits a segment."""
+        if len(self.pieces) == 1 or most == 1:
+            return [slice(0, len(self.pieces))]
+        before = np.cumsum(np.append(0, self.pieces[:, 1] - self.pieces[:, 0]))
+        count = min(most, max(1, 2 * int(before[-1] // (2 * _BLOCK))))
+        firsts = np.flatnonzero(self.pieces[:, 3]) if whole else np.arange(len(self.pieces))
+        nearest = np.abs(before[firsts] - np.arange(count)[:, None] * before[-1] / count).argmin(axis=1)
+        return [slice(a, b) for a, b in pairwise([*np.unique(firsts[nearest]).tolist(), len(self.pieces)])]
 
 
 class Point(NamedTuple):
@@ -117,6 +123,7 @@ class Program:
     segments: Segments
     stiffness: float = 0.0
     shifts: Array | float = 0.0
+    threads: int = 1
 
     @property
     def n_nodes(self) -> int:
@@ -129,11 +136,20 @@ class Program:
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self.network.form, None, self.filtered)
+        return runner(self.network.form, None, self.filtered)
+
+    @cached_property
+    def _runs(self) -> list[Array]:
+        return [self.segments.pieces[block] for block in self.segments.blocks(self.threads, whole=True)]
 
     @cached_property
     def deriver(self) -> Runner:
-        return Runner(self.network.form, self.prior.free, self.filtered)
+        return runner(self.network.form, self.prior.free.tobytes(), self.filtered)
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """The pieces that a thread differentiates at a time. Each has a JᵀJ of its own, so large ones are few."""
+        return self.segments.blocks(min(max(2 * (1_000_000 // self.deriver.size**2), 2), 16))
 
     @cached_property
     def penalty(self) -> Array:
@@ -162,9 +178,10 @@ class Program:
         rows, tied, starts, network = self.rows, self.segments.tied, self.starts(unknowns), self.network_at(unknowns)
         errors, ends = np.empty(rows.count), np.empty_like(starts)
         states = np.zeros((len(rows.y), starts.shape[1]))
-        self._runner.load(network)
-        self._runner.run(self.segments.pieces, rows.signals, starts, errors, states, ends)
-        defects, misfit = ends[tied] - starts[tied + 1], float(errors @ errors)
+        runs, given = self._runs, (rows.signals, starts, errors, states, ends)
+        shared_out(lambda k: self._runner.run(network.theta, runs[k], *given), range(len(runs)), self.threads)
+        defects, misfit = ends[tied] - starts[tied + 1] if len(tied) else ends[:0], float(errors @ errors)
         cost = misfit + float(self.penalty @ (unknowns - self.centre) ** 2)
-        cost += self.stiffness * float(np.sum((defects + self.shifts) ** 2))
+        if len(tied):
+            cost += self.stiffness * float(np.sum((defects + self.shifts) ** 2))
         return Point(unknowns, network, errors, defects, states, *(v if v < np.inf else np.inf for v in (misfit, cost)))

@@ -1,7 +1,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.flow.structures import Shape, basis
@@ -65,7 +65,8 @@ def test_the_condensed_step_matches_finite_differences(name, filtered, long_reco
         return np.concatenate([point.errors, np.sqrt(made.stiffness) * (point.defects + made.shifts).ravel()])
 
     J = np.transpose([residuals(unknowns + h) - residuals(unknowns - h) for h in 1e-6 * np.eye(len(unknowns))]) / 2e-6
-    equations, shift = Condensed(made, made.evaluate(unknowns)), np.full(len(unknowns), 0.5)
+    equations = Condensed(made, made.evaluate(unknowns), condensing.room_for_jacobian(made))
+    shift = np.full(len(unknowns), 0.5)
     gradient = J.T @ residuals(unknowns)
     assert_allclose(equations.gradient, gradient, atol=1e-6)
     assert_allclose(equations.gradient_at(made.evaluate(1.1 * unknowns)), J.T @ residuals(1.1 * unknowns), atol=1e-6)
@@ -80,3 +81,18 @@ def test_other_coordinates_give_the_same_errors(name):
     other = Program(made.rows, made.network.in_coordinates(centre, axes), made.prior, made.segments)
     states = np.linalg.solve(axes, (point.states - centre).T).T
     assert_allclose(other.evaluate(other.unknowns(states)).errors, point.errors, atol=1e-9)
+
+
+@pytest.mark.parametrize("length", [np.inf, 900])
+def test_threads_share_a_long_run_and_change_no_bit(length, monkeypatch):
+    made, rng = random_program(FORMS["neurons"], True)[0], np.random.default_rng(2)
+    u, y = rng.normal(size=(2, 9000, 2))
+    rows, found = Rows(u, y, np.ones_like(y), np.ones(9000), ((0, 9000),)), []
+    for threads, block in [(1, 2048), (3, 2048), (1, 9000)]:
+        monkeypatch.setattr(program, "_BLOCK", block)
+        long = Program(rows, made.network, made.prior, Segments.of(rows, length), 3.0, threads=threads)
+        equations = Condensed(long, long.evaluate(long.unknowns(np.zeros((9000, 5)))))
+        found.append(np.concatenate([equations.gradient, equations.dense.ravel(), equations.cross.ravel()]))
+        assert len(long.blocks) == (4 if block == 2048 else 1)
+    assert_array_equal(found[0], found[1])
+    assert_allclose(found[0], found[2], atol=1e-12 * np.abs(found[2]).max())
