@@ -70,8 +70,7 @@ def run(estimator: str, split: Split, settings: dict[str, Any], warm_up: int | N
     if delivery.report:
         from fiscids_sysid.report import Background, write_report
 
-        final = getattr(outcome.kept, "predictor_", None) or outcome.kept.model_
-        background = Background(rows, remarks(), delivery.command, split.records[0].units, final)
+        background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.kept)
         try:
             write_report(delivery.report, outcome.scored, evaluations, background)
         except InputError as error:

@@ -29,6 +29,6 @@ def state_space(model: Any) -> StateSpace:
     return _system_of(found)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _system_of(model: DynamicModel) -> StateSpace:
-    return replace(model.system(), state_after=model.state_after)
+    return replace(model.system(), state_after=model.state_after, members=tuple(map(_system_of, model.members)))

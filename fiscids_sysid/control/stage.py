@@ -15,7 +15,7 @@ import numpy as np
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.dynamic.system import StateSpace, half_width, layout, magnitude, symbol
+from fiscids_sysid.model.dynamic.system import Noise, StateSpace, half_width, layout, magnitude, symbol
 
 
 class Scale:
@@ -35,12 +35,12 @@ class Stage:
     """x⁺ = advance(x, u, d) and y = measure(x), in scaled units. The inputs are moves u and measured disturbances d.
 
     The state is the system's, followed by whichever of the newest outputs and the last move that does not hold.
-    `moves` says where the last move stands in it. With `innovations` it ends with the newest one-step error e of the
-    system's noise model, which adds to the measurement and, through the gain, to the next state.
+    `moves` says where the last move stands in it. With a `noise` model it ends with the newest one-step error e, the
+    innovation, which adds to the measurement and, through the gain, to the next state.
     """
 
-    def __init__(self, system: StateSpace, disturbances: Any = (), innovations: bool = False) -> None:
-        self.system, self.innovations = system, innovations
+    def __init__(self, system: StateSpace, disturbances: Any = (), noise: Noise | None = None) -> None:
+        self.system, self.noise, self.innovations = system, noise, (innovations := noise is not None)
         n, outputs = len(system.x_nominal), len(system.output_names)
         self.disturbance_names = _checked_disturbances(disturbances, system.input_names)
         self.move_names = tuple(name for name in system.input_names if name not in self.disturbance_names)
@@ -78,15 +78,15 @@ class Stage:
         system, n, outputs = self.system, len(self.system.x_nominal), len(self.system.output_names)
         x, u, d = self._symbols()
         state, inputs = self.x.up(x), ca.vertcat(self.u.up(u), self.d.up(d))[self._order, :]
-        error, kick = ca.DM(0), ca.DM(0)
-        if self.innovations and system.noise is not None:
-            error = state[-outputs:]
-            kick = ca.sparsify(ca.DM(system.noise.gain)) @ error
+        step, error, kick = system.step, ca.DM(0), ca.DM(0)
+        if self.noise is not None:
+            step, error = step if self.noise.step is None else self.noise.step, state[-outputs:]
+            kick = ca.sparsify(ca.DM(self.noise.gain)) @ error
         if system.feedthrough:
-            x_next, y = system.step(state[:n] + kick, inputs)
+            x_next, y = step(state[:n] + kick, inputs)
             newest = state[[self.entries.index((k, 1)) for k in range(outputs)]]
         else:
-            x_next, y = system.step(state[:n], inputs)
+            x_next, y = step(state[:n], inputs)
             x_next, newest = x_next + kick, system.step(state[:n], system.u_nominal)[1]
         added = [ca.vcat([y, inputs])[channel] for channel, _ in self.added]
         x_next = ca.vcat([x_next, *added, ca.DM.zeros(outputs * self.innovations)])

@@ -14,10 +14,11 @@ import pandas as pd
 from fiscids_sysid import control
 from fiscids_sysid.assess.evaluation import FREE_RUN, STATIC, Evaluation
 from fiscids_sysid.assess.tables import number, percent
+from fiscids_sysid.control.models import unwrapped
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 from fiscids_sysid.identify.summary import data_warnings, facts
-from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import numbered, stretches
 from fiscids_sysid.model.dynamic.system import half_width
 from fiscids_sysid.report import equations, figures
@@ -45,8 +46,8 @@ class Background:
     command: str | None = None
     #: The signals' units, by name.
     units: Mapping[str, str] = field(default_factory=dict)
-    #: The model whose equations are shown, where it was refitted after it was scored.
-    final_model: QModel | DynamicModel | None = None
+    #: The model, or its estimator, whose responses and equations are shown, where it was refitted after it was scored.
+    final_model: Any = None
 
 
 def write_report(
@@ -69,7 +70,8 @@ def write_report(
 
 def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Background) -> dict[str, Any]:
     first = next(iter(evaluations.values()))
-    scored = getattr(estimator, "predictor_", None) or estimator.model_
+    scored, kept = unwrapped(estimator), background.final_model or estimator
+    final = unwrapped(kept)
     names = [
         f"{name} ({unit})" if (unit := background.units.get(name)) and unit not in name[-len(unit) - 1 :] else name
         for name in first.output_names
@@ -93,11 +95,11 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "static": STATIC in first.scores,
         "level": f"{100 * first.level:g}%",
         "residuals": _residuals(first, plotted),
-        "plant": None if STATIC in first.scores else _plant(estimator, background.final_model),
+        "plant": None if STATIC in first.scores else _plant(estimator if isinstance(final, QModel) else kept),
         "candidates": _candidates(candidates) if searched else None,
         "several_outputs": len(names) > 1,
-        "refitted": background.final_model not in (None, scored, getattr(estimator, "model_", None)),
-        **_flow(scored, background.final_model or scored, first, dict(zip(first.output_names, names, strict=True))),
+        "refitted": final is not scored and final is not getattr(estimator, "model_", None),
+        **_flow(scored, final, first, dict(zip(first.output_names, names, strict=True))),
         "digits": equations.DIGITS,
         "command": background.command,
         "version": version("fiscids-sysid"),
@@ -144,9 +146,8 @@ def _residuals(evaluation: Evaluation, names: list[str]) -> list[dict[str, Any]]
     return found
 
 
-def _plant(estimator: Any, final: Any) -> dict[str, Any] | None:
+def _plant(model: Any) -> dict[str, Any] | None:
     """Return the responses in the middle of the range. Of many pairs, those with the largest are drawn."""
-    model = final if isinstance(final, DynamicModel) and final is not estimator.predictor_ else estimator
     try:
         system = control.state_space(model)
         if not system.input_names:

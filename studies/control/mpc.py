@@ -10,10 +10,12 @@ import numpy as np
 import sympy as sp
 from scipy.optimize import least_squares
 
-from fiscids_sysid import control, exact
-from studies.control.tasks import CHANGES, LAGS, N_STATES, ROWS, SET_POINTS, Task, arguments, write_table
+from fiscids_sysid import QAuto, control, exact
+from fiscids_sysid.data.plants import PLANTS
+from studies.control.tasks import CHANGES, LAGS, N_STATES, NOISE, ROWS, SET_POINTS, Task, arguments, write_table
 
 SEGMENT = 50
+SEEDS = 5
 
 
 def exact_model(task):
@@ -81,6 +83,15 @@ def polynomial_model(task, lags, degrees):
         return control.StateSpace.from_lags(on_all_rows(), lags, [X.min(axis=0), X.max(axis=0)]), degree
 
 
+def automatic(name, seed):
+    """Return the label and the model of QAuto(compact=True). The seed draws the record, and seeds the fit."""
+    plant = PLANTS[name]
+    record = plant.record(ROWS, NOISE, seed)
+    auto = QAuto(compact=True, random_state=seed).fit(record.u, record.y)
+    (kind, words), *_ = auto.predictor_.describe()
+    return f"QAuto, seed {seed}: Q_{auto.model_.n_states}, {kind.lower()} {words}", auto
+
+
 def main():
     options = arguments(__doc__)
     names, changes, steps = (["pendulum"], 2, 150) if options.quick else (list(SET_POINTS), CHANGES, 200)
@@ -94,7 +105,8 @@ def main():
         models = {
             "true model": task.truth,
             f"exact Q_{N}": built,
-            f"fitted Q_{narx.model_.n_states}": narx,
+            **dict(automatic(name, seed) for seed in range(0 if options.quick else SEEDS)),
+            f"QNARX in Q_{narx.model_.n_states}": narx,
             f"polynomial NARX, degree {degree}": polynomial,
             "linear ARX": narx.baseline_,
         }
@@ -108,8 +120,9 @@ def main():
                 [name, label, *excess, f"{task.offset(mpc, steps):.0e}", sum(len(run.failures) for run in runs)]
             )
             print(*rows[-1], file=sys.stderr)
-            if label.startswith(("true", "fitted", "linear")):
-                axis.plot(runs[0].time[:240], runs[0].y[:240, 0], label=label, linewidth=1 if noisy else 3, alpha=0.8)
+            if label.startswith(("true", "QAuto, seed 0", "linear")):
+                short = label.partition(":")[0]
+                axis.plot(runs[0].time[:240], runs[0].y[:240, 0], label=short, linewidth=1 if noisy else 3, alpha=0.8)
         axis.step(runs[0].time[:240], runs[0].reference[:240, 0], "k--", where="post", linewidth=0.7, label="reference")
         axis.set(title=name, ylabel=task.plant.output_names[0])
     axes[-1, 0].set_xlabel("time")
@@ -120,7 +133,8 @@ def main():
         ["Plant", "MPC on", "Excess cost, steps unannounced", "Excess cost, with preview", "Offset", "Failed solves"],
         rows,
         f"Excess cost is over MPC on the true model. The true and the exact model get noise-free measurements, and the "
-        f"others 1% noise. Those were fitted on {ROWS:,} noisy rows, with {LAGS} lags (and N = {N_STATES}). Offset is "
+        f"others 1% noise. Those were fitted on {ROWS:,} noisy rows. QAuto has only compact=True given, and "
+        f"each seed draws a new record. The rest have seed 0's record and {LAGS} lags (and N = {N_STATES}). Offset is "
         f"the error after {steps} samples with faulty actuators and no noise, over half the output's range.",
     )
 

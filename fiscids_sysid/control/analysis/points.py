@@ -1,20 +1,21 @@
 """The operating points at which a plant is looked at, and the same points in the models whose spread is its band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from fiscids_sysid.control.analysis.equilibria import AT_REST, Equilibrium, RestFinder, equilibrium, equilibrium_at
-from fiscids_sysid.control.models import state_space, unwrapped
+from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.system import StateSpace
 
-# Members and folds share most of their rows, so they differ far less than fits to new records would.
-_BAND_WIDTH = 5.0
+Measure = Callable[[StateSpace, Equilibrium], Any]
+
 # A member rests under the same input, unless that takes it this many half-ranges from the output.
 _FARTHEST = 0.25
 _REST_ROWS = 20
@@ -55,7 +56,7 @@ def checked_point(system: StateSpace, point: Any) -> Equilibrium:
 
 
 class Operating:
-    """A model at one or several points. `variants[k]` has its members or folds, each with its own form of point k."""
+    """A model at one or several points. `folds[k]` and `members[k]` have those models, at their own form of point k."""
 
     def __init__(self, model: Any, point: Any, needs_inputs: bool = True) -> None:
         self.system = system = state_space(model)
@@ -63,23 +64,36 @@ class Operating:
             raise InputError("this model has no input to respond to. Its poles are in poles_and_zeros(model).")
         self.several = isinstance(point, Sequence) and len(point) > 0
         self.points = tuple(checked_point(system, each) for each in (point if self.several else [point]))
-        members = () if isinstance(model, StateSpace) else getattr(unwrapped(model), "members", ())
-        others = [*map(state_space, members if len(members) > 1 else getattr(model, "fold_models_", None) or ())]
-        self.variants = [[(own, at) for own in others if (at := _same(own, each))] for each in self.points]
+        self.folds, self.members = (
+            [[(own, at) for own in others if (at := _same(own, each))] for each in self.points]
+            for others in ([*map(state_space, getattr(model, "fold_models_", ()))], system.members)
+        )
 
     def stacked(self, values: Sequence[Any]) -> Any:
         """Return a result with a first axis of points, if a list of them was given."""
         return np.array(values) if self.several else values[0]
 
-    def with_bands(self, measure: Any) -> tuple[Any, Any]:
-        """Return `measure(system, its point, the model's point)` at each point, and its band's half-width or None."""
-        values = self.stacked([measure(self.system, each, each) for each in self.points])
-        if min(map(len, self.variants)) < 2:
-            return values, None
-        found = [[measure(*pair, each) for pair in own] for own, each in zip(self.variants, self.points, strict=True)]
-        with np.errstate(all="ignore"):
-            spreads = [np.ma.masked_invalid(each).std(axis=0).filled(np.nan).real for each in found]
-        return values, _BAND_WIDTH * self.stacked(spreads)
+    def with_bands(self, measure: Measure) -> tuple[Any, Any]:
+        """Return `measure` at each point, and its band's half-width or None."""
+        values = [measure(self.system, each) for each in self.points]
+        widths = [self.band(k, measure, value) for k, value in enumerate(values)]
+        return self.stacked(values), None if any(each is None for each in widths) else self.stacked(widths)
+
+    @np.errstate(all="ignore")
+    def band(self, k: int, measure: Measure, value: Any) -> Array | None:
+        """Return the half-width around the model's `value` at point k.
+
+        The folds give the jackknife's 95% interval: a fit without a quarter of the rows departs from the whole fit by
+        a third of that fit's variance. Members saw the same noise, so they add only how far their structures disagree.
+        """
+        folds, members = self.folds[k], self.members[k]
+        factors = [(folds, 3 * stats.t.ppf(0.975, min(len(folds), 3)) ** 2), (members, 4.0)]
+        squares = [
+            factor * np.ma.masked_invalid([np.abs(measure(*pair) - value) ** 2 for pair in others]).mean(axis=0)
+            for others, factor in factors
+            if len(others) > 1
+        ]
+        return np.sqrt(np.ma.filled(sum(squares), np.nan)) if squares else None
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,7 @@
 """See the plant: its step responses, frequency response, poles and zeros, and steady-state curve.
 
 Each takes an `Equilibrium`, by default the middle one, or a list of them, which gives every result a first axis.
-`spread` is the half-width of the band that the members of a mean, or a fit's folds, give. With neither it is None.
+`spread` is the half-width of the band that a fit's folds and a mean's members give. With neither it is None.
 """
 
 import logging
@@ -108,7 +108,7 @@ def step_response(model: Any, point: Any = None, sizes: Any = None, steps: int |
         lasting = not all(np.isfinite(each.gain).all() for each in found)
         steps = int(np.clip(lengths.max(), _LEAST_STEPS * (1 + 2 * lasting), _MOST_STEPS))
     count = whole(steps, "steps", 2, 1_000_000)
-    y, spread = at.with_bands(lambda system, point, _: _stepped(system, point, heights, count))
+    y, spread = at.with_bands(lambda system, point: _stepped(system, point, heights, count))
     _warn_of_steps(at, heights, y)
     gain, constant, dead = (at.stacked(values) for values in zip(*found, strict=True))
     return StepResponse(
@@ -182,7 +182,7 @@ def frequency_response(model: Any, point: Any = None, omega: Any = None) -> Freq
     if omega.ndim > 1 or not (len(omega) and (omega > 0).all() and (omega * period <= np.pi * (1 + NEAR)).all()):
         raise InputError(f"omega must list frequencies above 0, up to the Nyquist frequency, {np.pi / period:.6g}.")
 
-    def response(system: StateSpace, point: Equilibrium, _: Equilibrium) -> Any:
+    def response(system: StateSpace, point: Equilibrium) -> Any:
         x, u, y = sizes(system)
         linear = rescaled(matrices_at(system, point.x, point.u), x, np.ones(len(u)), np.ones(len(y)))
         return response_at(linear, np.exp(1j * omega * period))
@@ -194,12 +194,14 @@ def frequency_response(model: Any, point: Any = None, omega: Any = None) -> Freq
 class PolesAndZeros(_View):
     """`poles`, slowest first, and `zeros[output][input]`, in z. Those at 0 are delays, and are left out.
 
-    For several points each is a list. `others` has the poles of the members or folds.
+    For several points each is a list. `spread` is a radius around each pole, and `others` has the poles of the folds
+    and members.
     """
 
     poles: Any
     zeros: Any
     others: Any
+    spread: Any
 
     @property
     def continuous_poles(self) -> Any:
@@ -247,10 +249,12 @@ def poles_and_zeros(model: Any, point: Any = None) -> PolesAndZeros:
         found = np.concatenate([[], *(each.poles for each in points)]).astype(complex)
         return found[np.argsort(-np.abs(found), kind="stable")][: np.sum(np.abs(found) > NEAR)]
 
-    found = [
-        (poles(each), [[*map(zeros, row)] for row in channels(at.system, each)], poles(*(pair[1] for pair in others)))
-        for each, others in zip(at.points, at.variants, strict=True)
-    ]
+    def described(k: int) -> tuple[Any, ...]:
+        own, others = poles(at.points[k]), poles(*(pair[1] for pair in at.folds[k] + at.members[k]))
+        spread = at.band(k, lambda _, other: other.poles[np.abs(own[:, None] - other.poles).argmin(axis=1)], own)
+        return own, [[*map(zeros, row)] for row in channels(at.system, at.points[k])], others, spread
+
+    found = [*map(described, range(len(at.points)))]
     return PolesAndZeros(*_about(at), *(map(list, zip(*found, strict=True)) if at.several else found[0]))
 
 
@@ -278,7 +282,7 @@ def steady_state(model: Any, point: Any = None, rows: int = 41) -> SteadyState:
     ends = np.where(known, system.input_range, system.u_nominal + np.array([[-1.0], [1.0]]))
     u, stable = np.linspace(ends[0], ends[1], whole(rows, "rows", 2, 10_000)), []
 
-    def curve(own: StateSpace, point: Equilibrium, _: Equilibrium) -> Array:
+    def curve(own: StateSpace, point: Equilibrium) -> Array:
         y, holds = _swept(own, point, u)
         stable.extend([holds] * (own is system))
         return y

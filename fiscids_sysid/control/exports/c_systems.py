@@ -16,13 +16,34 @@ from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SETTLED, Converging, RealTimeIteration
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.model.arguments import identifiers
-from fiscids_sysid.model.dynamic.system import StateSpace, symbol
+from fiscids_sysid.model.dynamic.system import StateSpace, layout, symbol
 
 
-def dense_step(system: StateSpace) -> ca.Function:
-    """Return the system's step, with every entry of its results written."""
-    given = [symbol(system.step, "v", len(each)) for each in (system.x_nominal, system.u_nominal)]
-    return ca.Function("step", given, [ca.densify(result) for result in system.step(*given)])
+def _filter_step(system: StateSpace) -> ca.Function:
+    """Return (x, u, the measured y) → (x⁺, the predicted y), as `predict` steps. What is NaN corrects nothing."""
+    m = len(system.output_names)
+    x, u, measured = (symbol(system.step, "v", size) for size in (len(system.x_nominal), len(system.u_nominal), m))
+
+    def surprise(y: Any) -> Any:
+        # CasADi would simplify the usual test for NaN, measured == measured.
+        return ca.if_else(ca.fabs(measured) <= np.finfo(float).max, measured - y, 0)
+
+    if system.members:
+        states = ca.vertsplit(x, np.cumsum([0, *(len(each.x_nominal) for each in system.members)]).tolist())
+        results = [_filter_step(each)(own, u, measured) for each, own in zip(system.members, states, strict=True)]
+        x_next, y = ca.vcat([each[0] for each in results]), sum(each[1] for each in results) / len(results)
+    elif system.lags is None:
+        x_next, y = system.step(x, u)
+        x_next += 0 if system.noise is None else ca.DM(system.noise.gain) @ surprise(y)
+    else:
+        held = layout(system.lags)
+        newest = ca.sparsify(ca.DM(np.eye(len(held))[:, [held.index((k, int(system.feedthrough))) for k in range(m)]]))
+        if system.feedthrough:
+            x_next, y = system.step(x, u)
+            x_next += newest @ surprise(y)
+        else:
+            x_next = system.step(x + newest @ surprise(y := newest.T @ x), u)[0]
+    return ca.Function("step", [x, u, measured], [ca.densify(x_next), ca.densify(y)])
 
 
 def _stage(stage: Stage) -> dict[str, Any]:
@@ -53,10 +74,9 @@ def _stage(stage: Stage) -> dict[str, Any]:
 def plant(system: StateSpace) -> dict[str, Any]:
     stage, n = Stage(system), len(system.x_nominal)
     facts = _stage(stage)
-    gain = np.zeros((n, len(system.output_names))) if system.noise is None else system.noise.gain
-    facts["tables"] += [vector("X_CENTRE", stage.x.centre), vector("X_SIZE", stage.x.size), vector("GAIN", gain)]
-    facts["functions"].append(defined(dense_step(system), "plant_function"))
-    return facts | {"kind": "plant", "order": n, "filtered": bool(np.any(gain)), "what": "a state-space model"}
+    facts["tables"] += [vector("X_CENTRE", stage.x.centre), vector("X_SIZE", stage.x.size)]
+    facts["functions"].append(defined(_filter_step(system), "plant_function"))
+    return facts | {"kind": "plant", "order": n, "what": "a state-space model"}
 
 
 def _controller(problem: Problem, observer: Observer) -> dict[str, Any]:

@@ -16,20 +16,20 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import casadi as ca
 import numpy as np
 
 from fiscids_sysid.control.analysis.equilibria import Equilibrium
 from fiscids_sysid.control.analysis.points import middle
 from fiscids_sysid.control.exports.c_code import TEMPLATES, made_folder
 from fiscids_sysid.control.exports.c_functions import defined
-from fiscids_sysid.control.exports.c_systems import dense_step
 from fiscids_sysid.control.exports.c_text import vector
 from fiscids_sysid.control.models import state_space
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.files import write_atomically
 from fiscids_sysid.model.arguments import finite, identifiers
 from fiscids_sysid.model.arrays import Array, checked_positive
-from fiscids_sysid.model.dynamic.system import StateSpace
+from fiscids_sysid.model.dynamic.system import StateSpace, symbol
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def to_fmu(model: Any, name: str = "model", start: Any = None, sample_time: floa
     x, u = _first(system, start)
     sizes = {"NX": len(x), "NU": len(u), "NY": len(system.output_names)}
     facts = {"name": name, "sizes": sizes, "period": float(period or 1.0), "tables": [vector("FIRST", np.append(u, x))]}
-    function = defined(dense_step(system), "plant_function")
+    function = defined(_dense_step(system), "plant_function")
     guid = str(uuid.uuid5(uuid.NAMESPACE_OID, f"{facts}{function}"))
     source = TEMPLATES.get_template("fmu.c.j2").render(facts, function=function, guid=guid)
     labels = _labels([*system.input_names, *system.output_names, *(f"start.x{k + 1}" for k in range(len(x)))])
@@ -81,6 +81,12 @@ def to_fmu(model: Any, name: str = "model", start: Any = None, sample_time: floa
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
     return FMU(name, content.getvalue(), labels[-len(x) :], bool(binary))
+
+
+def _dense_step(system: StateSpace) -> ca.Function:
+    """Return the system's step, with every entry of its results written."""
+    given = [symbol(system.step, "v", len(each)) for each in (system.x_nominal, system.u_nominal)]
+    return ca.Function("step", given, [ca.densify(result) for result in system.step(*given)])
 
 
 def _first(system: StateSpace, start: Any) -> tuple[Array, Array]:

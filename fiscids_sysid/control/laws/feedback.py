@@ -13,7 +13,8 @@ from fiscids_sysid.control.laws.objectives import Imitation, Runs
 from fiscids_sysid.control.laws.tracking import TrackingLaw
 from fiscids_sysid.control.laws.training import MAX_STATES, Flows, guarded, whitening
 from fiscids_sysid.control.mpc.mpc import MPC
-from fiscids_sysid.control.mpc.observer import GAIN, Observer
+from fiscids_sysid.control.mpc.noise import GAIN
+from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError

@@ -12,18 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fiscids_sysid.control.analysis.equilibria import RestFinder, matrices_at
+from fiscids_sysid.control.analysis.equilibria import RestFinder
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.models import state_space
+from fiscids_sysid.control.mpc.noise import GAIN, noise_of
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arguments import finite, per_channel
 from fiscids_sysid.model.arrays import Array, floats
 from fiscids_sysid.model.dynamic.system import StateSpace
-
-GAIN = 0.5
-# A fitted gain that forgets an error more slowly than this cannot follow a plant.
-_SLOWEST_POLE = 0.999
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,7 @@ def observed(system: StateSpace, observer: Observer, disturbances: Any = ()) -> 
     """Return the stage that this observer works on."""
     if not isinstance(observer, Observer):
         raise InputError("observer must be an Observer, as in Observer(gain=0.5).")
-    fitted = False
-    if observer.gain is None and system.noise is not None and np.any(system.noise.gain):
-        A, _, C, _ = matrices_at(system, system.x_nominal, system.u_nominal)
-        fitted = bool(np.abs(np.linalg.eigvals(A - system.noise.gain @ C)).max() < _SLOWEST_POLE)
-    return Stage(system, disturbances, fitted)
+    return Stage(system, disturbances, noise_of(system, observer.gain))
 
 
 class Variances(NamedTuple):
@@ -69,8 +62,8 @@ class Variances(NamedTuple):
     def of(cls, stage: Stage, observer: Observer) -> "Variances":
         directions, (n, m) = stage.disturbed, stage.disturbed.shape
         gain, shape = observer.gain or GAIN, np.eye(m)
-        if stage.innovations and stage.system.noise is not None:
-            gain, shape = 1.0, stage.system.noise.covariance / np.outer(stage.y.size, stage.y.size)
+        if stage.noise is not None:
+            gain, shape = 1.0, stage.noise.covariance / np.outer(stage.y.size, stage.y.size)
             shape = shape / (np.trace(shape) / m or 1.0) + 1e-6 * np.eye(m)
         first, step = np.zeros((2, n + m, n + m))
         first[n:, n:] = step[n:, n:] = observer.offset_gain**2 * shape
@@ -187,9 +180,9 @@ class StateEstimator:
     @property
     def x(self) -> Array:
         """The state. With a fitted noise model it is the one that the model's own predictions start from."""
-        state, noise = self._stage.x.up(self._estimate()), self.system.noise
+        state, noise = self._stage.x.up(self._estimate()), self._stage.noise
         x = state[: len(self.system.x_nominal)]
-        if noise is not None and self._stage.innovations and self.system.feedthrough:
+        if noise is not None and self.system.feedthrough:
             return x + noise.gain @ state[-len(noise.covariance) :]
         return x
 

@@ -30,10 +30,14 @@ MAX_STATES = 2_000
 
 
 class Noise(NamedTuple):
-    """x⁺ gains `gain`·e and y gains e, where the one-step error e is white and has this `covariance`."""
+    """x⁺ gains `gain`·e and y gains e, where the one-step error e is white and has this `covariance`.
+
+    `step` stands in for the system's own, where the filter's differs from it even with no error.
+    """
 
     gain: Array
     covariance: Array
+    step: ca.Function | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +49,7 @@ class StateSpace:
 
     `x_scale` is how far each state moves, `feedthrough` whether y[t] depends on u[t] (by default, as `step` is
     written), and `delays` the samples that each input takes to reach an output. `state_after(u, y)` estimates x.
+    A mean's state is that of its `members`, in turn.
     """
 
     step: ca.Function
@@ -62,6 +67,7 @@ class StateSpace:
     delays: tuple[int, ...] = None  # type: ignore[assignment]
     noise: Noise | None = None
     state_after: Callable[[Array, Array], Array] | None = None
+    members: tuple["StateSpace", ...] = ()
 
     def __post_init__(self) -> None:
         step = self.step
@@ -121,6 +127,7 @@ class StateSpace:
             input_range=ranges[:, m:],
             output_range=ranges[:, :m],
             lags=lags,
+            x_scale=half_width(ranges, 1.0)[[channel for channel, _ in held]],
             **signals,
         )
 

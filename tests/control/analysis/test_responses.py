@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from fiscids_sysid import InputError, control
+from fiscids_sysid import QNARX, InputError, control
 from fiscids_sysid.model import Lags
 
 PERIOD = 0.2
@@ -124,3 +124,22 @@ def test_a_bad_request_is_named(valve, sampled, linear_predictor):
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_the_bands_of_fits_to_noisy_records_hold_the_true_plant(ct):
+    truth, inside = ct.tf([2, 3], [1, 1.2, 2]), []
+    for rng in map(np.random.default_rng, range(10)):
+        u = np.repeat(rng.uniform(-1, 1, 150), 4)
+        y = ct.forced_response(truth.sample(PERIOD), U=u).outputs + rng.normal(0, 0.05, len(u))
+        model = QNARX(1, 2, 2, n_starts=1, n_jobs=1, random_state=0, sample_time=PERIOD).fit(u, y)
+        step, bode = control.step_response(model, sizes=0.5), control.frequency_response(model)
+        found = control.poles_and_zeros(model)
+        errors = [
+            step.y.ravel() - 0.5 * ct.step_response(truth, step.time).outputs,
+            bode.response.ravel() - truth.sample(PERIOD)(np.exp(1j * PERIOD * bode.omega)),
+            np.abs(found.poles[:, None] - np.exp(PERIOD * truth.poles())).min(axis=1),
+        ]
+        spreads = [view.spread.ravel() for view in (step, bode, found)]
+        inside.append([np.mean(np.abs(error) <= spread + 1e-12) for error, spread in zip(errors, spreads, strict=True)])
+        assert step.spread.max() < 0.1 * step.y.max()
+    assert np.mean(inside, axis=0).min() > 0.85

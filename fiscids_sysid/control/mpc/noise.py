@@ -1,0 +1,59 @@
+"""The noise model that an observer follows: a fitted one, or for a mean one made of its members'.
+
+A mean's members hardly differ in what they predict, so no filter could tell their states apart by the mean output. Each
+is instead corrected by its own surprise, y − y_k. That is the mean's innovation e plus ȳ − y_k, so the filter is again
+a step and a gain on e.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy import linalg
+
+from fiscids_sysid.control.analysis.equilibria import matrices_at
+from fiscids_sysid.control.calls import Call
+from fiscids_sysid.control.stage import Stage
+from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.dynamic.system import Noise, StateSpace, half_width, symbol
+
+GAIN = 0.5
+# A fitted gain that forgets an error more slowly than this cannot follow a plant.
+_SLOWEST_POLE = 0.999
+
+
+def noise_of(system: StateSpace, gain: float | None) -> Noise | None:
+    """Return None where the extended Kalman filter is to find the gains. A `gain` overrides what was fitted."""
+    if system.members:
+        return _shared(system, gain)
+    if gain is not None or system.noise is None or not np.any(system.noise.gain):
+        return None
+    A, _, C, _ = matrices_at(system, system.x_nominal, system.u_nominal)
+    return system.noise if np.abs(np.linalg.eigvals(A - system.noise.gain @ C)).max() < _SLOWEST_POLE else None
+
+
+def _shared(system: StateSpace, gain: float | None) -> Noise:
+    members, u = system.members, symbol(system.step, "u", len(system.u_nominal))
+    fitted = [noise_of(member, gain) for member in members]
+    gains = [own.gain if own else _steady_gain(each, gain or GAIN) for own, each in zip(fitted, members, strict=True)]
+    states = [symbol(system.step, "x", len(member.x_nominal)) for member in members]
+    results = [member.step(x, u) for member, x in zip(members, states, strict=True)]
+    mean = sum(y for _, y in results) / len(members)
+    after = [x_next + ca.DM(K) @ (mean - y) for K, (x_next, y) in zip(gains, results, strict=True)]
+    covariances = [own.covariance for own in fitted if own] or [np.diag(half_width(system.output_range, 1.0) ** 2)]
+    step = ca.Function("step", [ca.vcat(states), u], [ca.vcat(after), mean])
+    return Noise(np.vstack(gains), np.mean(covariances, axis=0), step)
+
+
+def _steady_gain(system: StateSpace, gain: float) -> Array:
+    """Return the gain from a surprise to the next state, at which the observer would settle at the nominal point."""
+    stage = Stage(system)
+    (n, m), directions = stage.disturbed.shape, stage.disturbed
+    A, C = Call(stage.linearised)(np.zeros(n))[1][:, :n], Call(stage.sensed)(np.zeros(n))[1].reshape(m, n)
+    sensor = (1 - gain + 1e-9) * np.eye(m)
+    try:
+        P = linalg.solve_discrete_are(A.T, C.T, gain**2 * directions @ directions.T + 1e-9 * np.eye(n), sensor)
+        K = np.linalg.solve(C @ P @ C.T + sensor, C @ P).T
+    except (np.linalg.LinAlgError, ValueError):
+        # The outputs do not show some mode that lasts.
+        K = gain * directions
+    K = K if system.feedthrough else A @ K
+    return (stage.x.size[:, None] * K / stage.y.size)[: len(system.x_nominal)]
