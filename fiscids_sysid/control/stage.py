@@ -7,7 +7,7 @@ controllers need no second case.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.dynamic.system import Noise, StateSpace, half_width, layout, magnitude, symbol
+from fiscids_sysid.model.dynamic.system import StateSpace, half_width, layout, magnitude, symbol
 
 
 class Scale:
@@ -31,6 +31,15 @@ class Scale:
         return self.centre + value * self.size
 
 
+class Innovations(NamedTuple):
+    """A filter: x⁺ = step(x, u) + gain·e for the one-step error e. A constant part of e acts through `load_gain`."""
+
+    step: ca.Function
+    gain: Array
+    load_gain: Array
+    covariance: Array
+
+
 class Stage:
     """x⁺ = advance(x, u, d) and y = measure(x), in scaled units. The inputs are moves u and measured disturbances d.
 
@@ -39,7 +48,7 @@ class Stage:
     innovation, which adds to the measurement and, through the gain, to the next state.
     """
 
-    def __init__(self, system: StateSpace, disturbances: Any = (), noise: Noise | None = None) -> None:
+    def __init__(self, system: StateSpace, disturbances: Any = (), noise: Innovations | None = None) -> None:
         self.system, self.noise, self.innovations = system, noise, (innovations := noise is not None)
         n, outputs = len(system.x_nominal), len(system.output_names)
         self.disturbance_names = _checked_disturbances(disturbances, system.input_names)
@@ -80,7 +89,7 @@ class Stage:
         state, inputs = self.x.up(x), ca.vertcat(self.u.up(u), self.d.up(d))[self._order, :]
         step, error, kick = system.step, ca.DM(0), ca.DM(0)
         if self.noise is not None:
-            step, error = step if self.noise.step is None else self.noise.step, state[-outputs:]
+            step, error = self.noise.step, state[-outputs:]
             kick = ca.sparsify(ca.DM(self.noise.gain)) @ error
         if system.feedthrough:
             x_next, y = step(state[:n] + kick, inputs)
@@ -130,8 +139,17 @@ class Stage:
         return ca.Function("sensed", [x], [y, ca.densify(ca.vec(ca.jacobian(y, x).T))])
 
     @cached_property
+    def loaded(self) -> Array:
+        """The directions in which a constant disturbance moves the state."""
+        if self.noise is None:
+            return self.disturbed
+        beyond = np.zeros(self.disturbed.shape)
+        beyond[: len(self.noise.gain)] = self.noise.load_gain - self.noise.gain
+        return self.disturbed + beyond * self.y.size / self.x.size[:, None]
+
+    @cached_property
     def disturbed(self) -> Array:
-        """The directions in which an unmeasured disturbance moves the state, by one unit of each output.
+        """The directions in which noise moves the state, by one unit of each output.
 
         That is onto the innovations, or a predictor's newest outputs, or else the states that the outputs show.
         """

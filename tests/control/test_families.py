@@ -11,6 +11,7 @@ from fiscids_sysid import QNARX, QStateSpace, control, load
 from fiscids_sysid.data.plants import PLANTS
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.dynamic.mean import MeanModel
+from fiscids_sysid.model.dynamic.system import Noise
 from fiscids_sysid.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::fiscids_sysid.GuardWarning")
@@ -102,6 +103,27 @@ def test_a_mean_of_unstable_models_is_held(linear_predictor):
     members = tuple(linear_predictor([[pole, 0.5]], Lags(((1,),), ((1,),))) for pole in (1.1, 1.14))
     run = control.closed_loop(control.MPC(MeanModel(members), 8), lambda x, u: 1.13 * x + 0.5 * u, [0], 1, steps=400)
     assert_allclose(run.y[-1], 1, atol=1e-6)
+
+
+def test_a_mean_of_integrators_that_drift_apart_has_responses_and_takes_a_law(linear_predictor):
+    one = linear_predictor([[1.8, -0.8, 0.1, 0.02]], Lags(((1, 2),), ((1, 2),)), sample_time=1)
+    other = replace(one, model=replace(one.model, offset=[0.0012]))
+    mean = MeanModel((one, other), sample_time=1)
+    step = control.step_response(mean, sizes=1, steps=60)
+    assert_allclose([step.points[0].u, step.gain[0]], [[-0.005], [np.inf]])
+    assert_allclose(step.y[0, -1] - step.y[0, -2], 0.6, rtol=1e-4)
+    for linear in (control.to_transfer_function(*given) for given in [(one, None, True), (mean, None, True, 2)]):
+        assert_allclose(np.sort(linear.poles()), np.log([0.8, 1]), atol=1e-9)
+    law = control.feedback_law(control.MPC(mean, 8), n_states=2, starts=10, iterations=2)
+    assert_allclose(control.closed_loop(law, other, np.zeros(3), 1, steps=200, u0=0).y[-1], 1, atol=1e-5)
+
+
+def test_a_small_fitted_gain_does_not_slow_the_answer_to_a_load():
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    noise = Noise(np.full((1, 1), 0.002), np.eye(1))
+    mpc = control.MPC(control.StateSpace(ca.Function("f", [x, u], [x + 0.1 * u, x]), noise=noise), 10)
+    run = control.closed_loop(mpc, lambda x, u: x + 0.1 * (u + 0.3), [0], 0, steps=150, u0=0)
+    assert np.abs(run.y[-30:]).max() < 0.02 * np.abs(run.y).max()
 
 
 def test_a_law_is_fitted_to_hidden_states_and_saved(fits, tmp_path):

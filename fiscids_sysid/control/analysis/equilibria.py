@@ -15,7 +15,7 @@ from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model.arguments import finite, per_channel
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.dynamic.system import StateSpace, symbol
+from fiscids_sysid.model.dynamic.system import StateSpace, half_width, symbol
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +23,8 @@ _STARTS = 32
 AT_REST = 1e-9
 # Where the outputs cannot all be met, the point must still be at rest.
 REST_WEIGHT = 1e4
+#: A member rests under the same input as its mean, unless that takes it this many half-ranges from the output.
+FARTHEST = 0.25
 
 
 class Linearisation(NamedTuple):
@@ -111,6 +113,9 @@ def equilibria(model: Any, u: Any = None, y: Any = None) -> list[Equilibrium]:
 
     They are searched for from 33 starts, so one may be missed. Those within the fitted range come first, and then
     those nearer its middle. Where they form a continuum, the list is a sample of it.
+
+    The members of an integrating mean rest under slightly different inputs, so it has none. For `y`, their own states
+    of rest and the mean of those inputs stand in.
     """
     system = state_space(model)
     if (u is not None and y is not None) or (u is None and y is None and system.input_names):
@@ -136,7 +141,23 @@ def equilibria(model: Any, u: Any = None, y: Any = None) -> list[Equilibrium]:
             found.append(point)
     found.sort(key=np.linalg.norm)
     results = [equilibrium_at(system, stage.x.up(point[:n]), stage.u.up(point[n:])) for point in found]
+    if y is not None and system.members:
+        results = [point for point in results if members_agree(system, point)] or _members_at_rest(system, y) or results
     return sorted(results, key=lambda point: not point.in_fitted_range)
+
+
+def members_agree(system: StateSpace, point: Equilibrium) -> bool:
+    states = np.split(point.x, np.cumsum([len(each.x_nominal) for each in system.members]))
+    outputs = [each.step(x, point.u)[1].full()[:, 0] for each, x in zip(system.members, states, strict=False)]
+    return all((np.abs(y - point.y) < FARTHEST * half_width(system.output_range, np.inf)).all() for y in outputs)
+
+
+def _members_at_rest(system: StateSpace, y: Any) -> list[Equilibrium]:
+    found = [point for member in system.members for point in equilibria(member, y=y)[:1]]
+    if len(found) < len(system.members):
+        return []
+    x, u = np.concatenate([each.x for each in found]), np.mean([each.u for each in found], axis=0)
+    return [equilibrium_at(system, x, u)]
 
 
 def equilibrium(model: Any, u: Any = None, y: Any = None) -> Equilibrium:

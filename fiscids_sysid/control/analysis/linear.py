@@ -22,6 +22,8 @@ NEAR = 1e-7
 ROUNDING = 1e-9
 # Poles with no continuous form are taken as instant where they carry less than this share of the response.
 _SLIGHT = 0.01
+# Where a mean integrates or is unstable, its reduction weighs each sample by this share less than the one before.
+_DISCOUNT = 0.01
 
 
 def linearise(
@@ -39,7 +41,8 @@ def linearise(
     found = matrices_at(system, point.x, point.u)
     if order is not None:
         x, u, y = sizes(system)
-        small = reduced(rescaled(found, x, u, y), whole(order, "order", 1, len(x)))
+        reduce = _merged if system.members and np.abs(point.poles).max() > 1 - _DISCOUNT / 10 else reduced
+        small = reduce(rescaled(found, x, u, y), whole(order, "order", 1, len(x)))
         found = rescaled(small, np.ones(len(small.A)), 1 / u, 1 / y)
     if not continuous:
         return found
@@ -105,11 +108,8 @@ def reduced(linear: Linearisation, order: int | None = None, share: float = ROUN
     if room < 0:
         raise InputError(f"{len(lasting.A)} poles are not stable, so the order must be at least {len(lasting.A)}.")
     if len(A):
-        reached, seen = _gramian_root(A, B), _gramian_root(A.T, C.T)
-        U, values, Vt = np.linalg.svd(seen.T @ reached, full_matrices=False)
-        n = int(np.sum(values > ROUNDING * values.max(initial=0.0)))
-        left, right = (seen @ U[:, :n] / np.sqrt(values[:n])).T, reached @ Vt[:n].T / np.sqrt(values[:n])
-        k = min(room, int(np.sum(values[:n] > share * values.max(initial=0.0))))
+        left, right, values = _balancing(A, B, C)
+        n, k = len(values), min(room, int(np.sum(values > share * values.max(initial=0.0))))
         whole_ = np.block([[left @ A @ right, left @ B], [C @ right, D]])
         rows, columns = np.r_[:k, n : len(whole_)], np.r_[:k, n : whole_.shape[1]]
         settled = np.linalg.solve(np.eye(n - k) - whole_[k:n, k:n], whole_[k:n, columns])
@@ -117,6 +117,21 @@ def reduced(linear: Linearisation, order: int | None = None, share: float = ROUN
         A, B, C, D = kept[:k, :k], kept[:k, k:], kept[k:, :k], kept[k:, k:]
     A = np.block([[A, np.zeros((len(A), len(lasting.A)))], [np.zeros((len(lasting.A), len(A))), lasting.A]])
     return Linearisation(A, np.vstack([B, lasting.B]), np.hstack([C, lasting.C]), D)
+
+
+def _merged(linear: Linearisation, order: int) -> Linearisation:
+    """Reduce a mean whose members each hold a copy of a lasting pole. Balancing a discounted response joins those."""
+    A, B, C, D = linear
+    left, right, _ = _balancing(A / (np.abs(np.linalg.eigvals(A)).max() * (1 + _DISCOUNT)), B, C)
+    return Linearisation(left[:order] @ A @ right[:, :order], left[:order] @ B, C @ right[:, :order], D)
+
+
+def _balancing(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Return the maps to the balanced states and back, and their Hankel singular values."""
+    reached, seen = _gramian_root(A, B), _gramian_root(A.T, C.T)
+    U, values, Vt = np.linalg.svd(seen.T @ reached, full_matrices=False)
+    n = int(np.sum(values > ROUNDING * values.max(initial=0.0)))
+    return (seen @ U[:, :n] / np.sqrt(values[:n])).T, reached @ Vt[:n].T / np.sqrt(values[:n]), values[:n]
 
 
 def _gramian_root(A: Array, B: Array) -> Array:

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from fiscids_sysid.control.analysis.equilibria import AT_REST, Equilibrium, RestFinder, equilibrium, equilibrium_at
+from fiscids_sysid.control.analysis.equilibria import (
+    AT_REST,
+    FARTHEST,
+    Equilibrium,
+    RestFinder,
+    equilibria,
+    equilibrium,
+    equilibrium_at,
+    members_agree,
+)
 from fiscids_sysid.control.models import state_space
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
@@ -16,8 +25,6 @@ from fiscids_sysid.model.dynamic.system import StateSpace
 
 Measure = Callable[[StateSpace, Equilibrium], Any]
 
-# A member rests under the same input, unless that takes it this many half-ranges from the output.
-_FARTHEST = 0.25
 _REST_ROWS = 20
 
 
@@ -34,7 +41,10 @@ def _near(system: StateSpace, x: Array, u: Array, y: Array, reach: float) -> Equ
     found = finder.solve(start, u, free, hold_input=True)
     if not (found[2] < AT_REST and np.abs(stage.measure(found[0]).full()[:, 0] - y).max() < reach):
         found = finder.solve(*finder.solve(start, u, y)[:2], free)
-    return equilibrium_at(system, stage.x.up(found[0]), stage.u.up(found[1])) if found[2] < AT_REST else None
+    point = equilibrium_at(system, stage.x.up(found[0]), stage.u.up(found[1])) if found[2] < AT_REST else None
+    if system.members and not (point and members_agree(system, point)):
+        return next(iter(equilibria(system, y=stage.y.up(y))), point)
+    return point
 
 
 @lru_cache(maxsize=4)
@@ -99,4 +109,4 @@ class Operating:
 @lru_cache(maxsize=64)
 def _same(system: StateSpace, point: Equilibrium) -> Equilibrium | None:
     x = system.initial_state(np.tile(point.u, (_REST_ROWS, 1)), np.tile(point.y, (_REST_ROWS, 1)))
-    return _near(system, x, point.u, point.y, _FARTHEST)
+    return _near(system, x, point.u, point.y, FARTHEST)

@@ -83,6 +83,7 @@ def _controller(problem: Problem, observer: Observer) -> dict[str, Any]:
     stage = problem.stage
     facts, variances = _stage(stage), Variances.of(stage, observer)
     tables = {"DISTURBED": stage.disturbed, "FIRST_VARIANCE": variances.first, "STEP_VARIANCE": variances.step}
+    tables |= {"LOADED": stage.loaded}
     tables |= {"LIMITS": np.array([*problem.bounds.u, *problem.bounds.rate]), "MOVE_BOUNDS": problem.scaled_bounds.u}
     tables |= {"D_CENTRE": stage.d.centre, "D_SIZE": stage.d.size, "REST_WEIGHTS": problem.rest_weights}
     facts["tables"] += [vector(name, values) for name, values in tables.items()]

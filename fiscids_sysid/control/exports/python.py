@@ -49,8 +49,7 @@ def to_transfer_function(
     if not system.input_names:
         raise InputError("this model has no input, so it has no transfer function. See poles_and_zeros(model).")
     (A, B, C, D), m, signals = linearise(model, point, continuous, order), len(system.output_names), _signals(system)
-    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True) if len(A) else (A, (np.zeros(0), None))
-    B, C, circle = B / scale[:, None], C * scale, 1j * np.geomspace(1e-3, 3.1, 40)
+    circle = 1j * np.geomspace(1e-3, 3.1, 40)
     at = circle / (system.sample_time or 1.0) if continuous else np.exp(circle)
     entries = [
         [_polynomials(Linearisation(A, B[:, [i]], C[[o]], D[[o]][:, [i]]), at) for i in range(B.shape[1])]
@@ -67,6 +66,9 @@ def to_transfer_function(
 def _polynomials(linear: Linearisation, at: Any) -> tuple[Array, Array]:
     """Return one channel's numerator and denominator, checked at the points `at`."""
     A, B, C, D = linear
+    # B and C are balanced too. Alone, a triangular A could be scaled until a state seemed out of reach.
+    whole = linalg.matrix_balance(np.block([[A, B], [C, D]]), permute=False)[0]
+    A, B, C = whole[:-1, :-1], whole[:-1, -1:], whole[-1:, :-1]
     for _ in range(2):
         # Keep the states that the input reaches and then, transposed, those that the output shows.
         basis, direction, least = np.zeros((len(A), 0)), B, 0.0

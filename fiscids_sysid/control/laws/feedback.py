@@ -13,7 +13,7 @@ from fiscids_sysid.control.laws.objectives import Imitation, Runs
 from fiscids_sysid.control.laws.tracking import TrackingLaw
 from fiscids_sysid.control.laws.training import MAX_STATES, Flows, guarded, whitening
 from fiscids_sysid.control.mpc.mpc import MPC
-from fiscids_sysid.control.mpc.noise import GAIN
+from fiscids_sysid.control.mpc.noise import GAIN, tied
 from fiscids_sysid.control.mpc.observer import Observer
 from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.stage import Stage
@@ -53,7 +53,7 @@ def feedback_law(
         raise InputError(f"a feedback law is fitted to an MPC, and this is a {type(mpc).__name__}.")
     problem, rng = mpc._problem, np.random.default_rng(random_state)
     if problem.stage.innovations:
-        plain = Stage(mpc.system, problem.stage.disturbance_names)
+        plain = Stage(tied(mpc.system), problem.stage.disturbance_names)
         problem = Problem(plain, problem.horizon, problem.n_moves, problem.cost, problem.limits)
     inputs, teacher = len(problem.stage.moves), Teacher(problem)
     N = whole(inputs + 3 if n_states is None else n_states, "n_states", inputs, MAX_STATES)

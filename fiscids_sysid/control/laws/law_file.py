@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fiscids_sysid.control.models import state_space
+from fiscids_sysid.control.mpc.noise import tied
 from fiscids_sysid.control.mpc.problem import Cost, Limits, Problem
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.errors import InputError
@@ -44,7 +45,7 @@ def parts(content: dict[str, Any]) -> dict[str, Any]:
     plant, model, posed = model_of(content["plant"]), model_of({"model": content["model"]}), dict(content["problem"])
     if not isinstance(plant, DynamicModel) or not isinstance(model, QModel):
         raise InputError("its plant must be a dynamic model.")
-    stage = Stage(state_space(plant), posed.pop("disturbances"))
+    stage = Stage(tied(state_space(plant)), posed.pop("disturbances"))
     if model.n_outputs != len(stage.moves):
         raise InputError(f"its law has {model.n_outputs} output(s), for {len(stage.moves)} move(s).")
     horizons = posed["horizon"], posed["control_horizon"]

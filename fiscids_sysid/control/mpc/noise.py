@@ -5,13 +5,15 @@ is instead corrected by its own surprise, y − y_k. That is the mean's innovati
 a step and a gain on e.
 """
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 from scipy import linalg
 
 from fiscids_sysid.control.analysis.equilibria import matrices_at
 from fiscids_sysid.control.calls import Call
-from fiscids_sysid.control.stage import Stage
+from fiscids_sysid.control.stage import Innovations, Stage
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.system import Noise, StateSpace, half_width, symbol
 
@@ -20,27 +22,40 @@ GAIN = 0.5
 _SLOWEST_POLE = 0.999
 
 
-def noise_of(system: StateSpace, gain: float | None) -> Noise | None:
+def noise_of(system: StateSpace, gain: float | None) -> Innovations | None:
     """Return None where the extended Kalman filter is to find the gains. A `gain` overrides what was fitted."""
-    if system.members:
-        return _shared(system, gain)
-    if gain is not None or system.noise is None or not np.any(system.noise.gain):
+    parts = system.members or (system,)
+    fitted = [_fitted(part) if gain is None else None for part in parts]
+    if not (system.members or fitted[0]):
+        return None
+    brisk = [_steady_gain(part, gain or GAIN) for part in parts]
+    gains = [own.gain if own else other for own, other in zip(fitted, brisk, strict=True)]
+    covariances = [own.covariance for own in fitted if own] or [np.diag(half_width(system.output_range, 1.0) ** 2)]
+    step = _tied_step(system, gains) if system.members else system.step
+    return Innovations(step, np.vstack(gains), np.vstack(brisk), np.mean(covariances, axis=0))
+
+
+def tied(system: StateSpace) -> StateSpace:
+    """Return a mean as one plant, whose members are drawn together. Apart, integrating ones would never rest."""
+    if not system.members:
+        return system
+    return replace(system, step=_tied_step(system, [_steady_gain(each, GAIN) for each in system.members]), members=())
+
+
+def _fitted(system: StateSpace) -> Noise | None:
+    if system.noise is None or not np.any(system.noise.gain):
         return None
     A, _, C, _ = matrices_at(system, system.x_nominal, system.u_nominal)
     return system.noise if np.abs(np.linalg.eigvals(A - system.noise.gain @ C)).max() < _SLOWEST_POLE else None
 
 
-def _shared(system: StateSpace, gain: float | None) -> Noise:
+def _tied_step(system: StateSpace, gains: list[Array]) -> ca.Function:
     members, u = system.members, symbol(system.step, "u", len(system.u_nominal))
-    fitted = [noise_of(member, gain) for member in members]
-    gains = [own.gain if own else _steady_gain(each, gain or GAIN) for own, each in zip(fitted, members, strict=True)]
     states = [symbol(system.step, "x", len(member.x_nominal)) for member in members]
     results = [member.step(x, u) for member, x in zip(members, states, strict=True)]
     mean = sum(y for _, y in results) / len(members)
     after = [x_next + ca.DM(K) @ (mean - y) for K, (x_next, y) in zip(gains, results, strict=True)]
-    covariances = [own.covariance for own in fitted if own] or [np.diag(half_width(system.output_range, 1.0) ** 2)]
-    step = ca.Function("step", [ca.vcat(states), u], [ca.vcat(after), mean])
-    return Noise(np.vstack(gains), np.mean(covariances, axis=0), step)
+    return ca.Function("step", [ca.vcat(states), u], [ca.vcat(after), mean])
 
 
 def _steady_gain(system: StateSpace, gain: float) -> Array:

@@ -5,6 +5,7 @@ model agrees with the plant, whatever the mismatch, and that is what removes the
 
 A fitted noise model needs no second filter. Its innovation is part of the stage's state, and is the only noise: the
 Kalman gain then puts each surprise there, and the fitted gain carries it on. The disturbance is the innovation's mean.
+That reaches the state through a brisker gain: a record with no load says nothing of how to follow one.
 """
 
 from dataclasses import dataclass
@@ -78,7 +79,7 @@ class Filter:
         self._linearised, self._sensed = Call(stage.linearised), Call(stage.sensed)
         self._stage, self._finder, self.variances = stage, RestFinder(stage), Variances.of(stage, observer)
         n, m = stage.disturbed.shape
-        self._transition = np.block([[np.zeros((n, n)), stage.disturbed], [np.zeros((m, n)), np.eye(m)]])
+        self._transition = np.block([[np.zeros((n, n)), stage.loaded], [np.zeros((m, n)), np.eye(m)]])
         self.reset(None)
 
     def reset(self, x: Array | None) -> None:
@@ -89,7 +90,7 @@ class Filter:
     @property
     def drift(self) -> Array:
         """What the disturbance adds to each next state."""
-        return self._stage.disturbed @ self.disturbance
+        return self._stage.loaded @ self.disturbance
 
     @property
     def output(self) -> Array:

@@ -30,14 +30,10 @@ MAX_STATES = 2_000
 
 
 class Noise(NamedTuple):
-    """x⁺ gains `gain`·e and y gains e, where the one-step error e is white and has this `covariance`.
-
-    `step` stands in for the system's own, where the filter's differs from it even with no error.
-    """
+    """x⁺ gains `gain`·e and y gains e, where the one-step error e is white and has this `covariance`."""
 
     gain: Array
     covariance: Array
-    step: ca.Function | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
