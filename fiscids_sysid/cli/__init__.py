@@ -19,7 +19,7 @@ from fiscids_sysid.spelling import spell_out
 
 __all__ = ["main"]
 
-COMMANDS = ("demo", "identify", "fit", "predict", "simulate", "show", "exact", "contains", "export")
+COMMANDS = ("demo", "identify", "fit", "predict", "simulate", "show", "exact", "contains", "compare", "export")
 # A formula may start with a minus sign, and must not be taken for options: not even the h of "-tanh(x)".
 _TAKES_A_FORMULA = {"ignore_unknown_options": True, "help_option_names": ["--help"]}
 
@@ -93,7 +93,7 @@ def _explained(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _name in COMMANDS:
-    _settings = _TAKES_A_FORMULA if _name in ("exact", "contains") else None
+    _settings = _TAKES_A_FORMULA if _name in ("exact", "contains", "compare") else None
     _command = _explained(import_module(f"{__name__}.{_name}").command)
     app.command(_name, cls=_Sectioned, context_settings=_settings)(_command)
 

@@ -119,6 +119,16 @@ def _require_outputs(job: Job, remedy: str) -> None:
         )
 
 
+def as_data(job: Job) -> tuple[Array | None, Array]:
+    """Return the record as the library takes it: (u, y) with its gaps, or a static model's whole rows."""
+    _require_outputs(job, "leave out --data")
+    u, y = job.record.u, job.record.y
+    if isinstance(job.model, QModel):
+        whole = np.isfinite(np.hstack([u, y])).all(axis=1)
+        return u[whole], y[whole]
+    return u if u.shape[1] else None, y
+
+
 def predict(job: Job, horizon: int, level: float | None) -> Run:
     """Predict every row that has enough rows before it."""
     model, record = job.model, job.record

@@ -9,7 +9,6 @@ from fiscids_sysid.errors import InputError
 
 if TYPE_CHECKING:
     from fiscids_sysid.exact import Representation
-    from fiscids_sysid.exact.formula import Formula
 
 
 Expression = Annotated[str, typer.Argument(help='A formula such as "log(2 + x + x^2)". Commas separate outputs.')]
@@ -43,19 +42,26 @@ def command(
     import json
 
     from fiscids_sysid import exact
-    from fiscids_sysid.cli.terminal import printable, say
+    from fiscids_sysid.cli.terminal import note, printable, say
+    from fiscids_sysid.exact.formula import read_formula
+    from fiscids_sysid.exact.parsing import notes_on
 
     if latex and as_json:
         raise InputError("--latex and --json cannot be combined. The JSON holds the LaTeX too.")
-    formula = read_options(expression, variables, centre, domain, parameter)
-    where = formula.variables, formula.centre
+    sides, values = read_options(domain, parameter)
+    for sentence in notes_on(expression, [*(variables or "").replace(",", " ").split(), *values]):
+        note(f"{sentence}.")
     if literal:
+        formula = read_formula(expression, variables, centre, sides, values)
+        where = formula.variables, formula.centre
         certificates = [exact.Certificate.from_expression(y, *where, domain=formula.domain) for y in formula.outputs]
         construction = exact.construct(certificates)
         rep = construction.quadratic
         notes = [*map(str, certificates), "N_R, N_P, N_Q = {}, {}, {}".format(*construction.dimensions)]
     else:
-        rep = exact.from_expression(formula.outputs, *where, domain=formula.domain, time_budget=time_budget)
+        rep = exact.from_expression(
+            expression, variables, centre, domain=sides, parameters=values, time_budget=time_budget
+        )
         notes = [f"Search: {rep.search}"]
     checked = rep.verify()
     notes.append(f"Check: {checked}")
@@ -75,12 +81,8 @@ def command(
         raise typer.Exit(1)
 
 
-def read_options(
-    expression: str, variables: str | None, centre: str | None, domain: str | None, parameter: list[str] | None
-) -> "Formula":
-    """Return the checked formula for the options that every command on a formula takes."""
-    from fiscids_sysid.exact.formula import read_formula
-
+def read_options(domain: str | None, parameter: list[str] | None) -> tuple[list[list[str]] | None, dict[str, str]]:
+    """Return the domain and the parameters that every command on a formula takes."""
     sides = None if domain is None else [side.split(":") for side in domain.split(",")]
     if sides is not None and any(len(side) != 2 for side in sides):
         raise InputError(f"cannot read the domain {domain!r}. Write LOW:HIGH for each variable, as in -1:1,0:2.")
@@ -90,7 +92,7 @@ def read_options(
         if not sign:
             raise InputError(f"cannot read --parameter {assignment!r}. Write NAME=VALUE, as in a=0.5.")
         values[name.strip()] = value
-    return read_formula(expression, variables, centre, sides, values)
+    return sides, values
 
 
 def _summary(rep: "Representation") -> dict[str, Any]:
@@ -99,7 +101,7 @@ def _summary(rep: "Representation") -> dict[str, Any]:
     }
     return {
         "n_states": rep.n_states,
-        **{name: list(map(str, entries)) for name, entries in lists.items()},
+        **{name: None if entries is None else list(map(str, entries)) for name, entries in lists.items()},
         "F": [list(map(str, row)) for row in rep.F.tolist()],
         "latex": rep.latex(),
         "search_finished": None if rep.search is None else rep.search.finished,

@@ -1,11 +1,13 @@
 """The member of Q_N that comes nearest to a function, as far as fits to dense noise-free data can find it."""
 
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fiscids_sysid.containment.measuring import fitting_points, flow_values, rms, scoring_points, spread
+from fiscids_sysid.containment.refitting import quietly
 from fiscids_sysid.errors import EscapeError
 from fiscids_sysid.identify import QRegressor
 from fiscids_sysid.identify.fitting.starts import padded
@@ -14,6 +16,7 @@ from fiscids_sysid.model.arrays import Array
 
 ROWS_A_COEFFICIENT = 5
 FEWEST_ROWS = 160
+_FEWEST_VISITED = 400
 # No fit is tried where a smaller model is already this near: it would only chase rounding.
 ROUNDING = 1e-14
 
@@ -26,7 +29,10 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A function on a box, with the points `x` and values `y` that score a model. No fit sees those."""
+    """A function on a box, with the points `x` and values `y` that score a model. No fit sees those.
+
+    Errors are in `unit`s. Models are fitted at `visited` if the plant keeps to those points, and else all over the box.
+    """
 
     values: Callable[[Array], Array]
     box: Array
@@ -34,16 +40,19 @@ class Target:
     names: tuple[str, ...]
     x: Array
     y: Array
+    unit: Array
+    visited: Array | None = None
 
     @classmethod
     def of(cls, values: Callable[[Array], Array], box: Array, centre: Array, names: Sequence[str]) -> "Target":
         x = scoring_points(box)
-        return cls(values, box, centre, tuple(names), x, values(x))
+        y = values(x)
+        return cls(values, box, centre, tuple(names), x, y, spread(y))
 
     def score(self, model: QModel) -> Fit:
         """Return the model with the relative error of its true flow, which is what lies in Q_N."""
         plain = replace(model, guard=None, regressor_names=self.names, fitted_range=self.box)
-        return Fit(plain, rms((flow_values(plain, self.x) - self.y) / spread(self.y)))
+        return Fit(plain, rms((flow_values(plain, self.x) - self.y) / self.unit))
 
 
 def with_states(model: QModel, n_states: int, box: Array) -> QModel:
@@ -59,7 +68,11 @@ def with_states(model: QModel, n_states: int, box: Array) -> QModel:
 def best_fit(target: Target, n_states: int, known: Fit | None, seconds: float, random_state: int) -> Fit:
     """Return the best of `known`, which has at most `n_states` states, a fit from it, and a fit from default starts."""
     n_coefficients = len(target.centre) * n_states * (n_states + 1) * (n_states + 2) // 2
-    x = fitting_points(target.box, max(FEWEST_ROWS, ROWS_A_COEFFICIENT * n_coefficients))
+    count = max(FEWEST_ROWS, ROWS_A_COEFFICIENT * n_coefficients // target.y.shape[1])
+    if target.visited is None:
+        x = fitting_points(target.box, count)
+    else:
+        x = target.visited[:: max(1, len(target.visited) // max(count, _FEWEST_VISITED))]
     y = target.values(x)
     found = [] if known is None else [known]
     starts = [None, *(fit.model for fit in found)]
@@ -76,13 +89,22 @@ def best_fit(target: Target, n_states: int, known: Fit | None, seconds: float, r
             random_state=random_state,
         )
         try:
-            estimator.fit(x, y)
+            quietly(estimator.fit, x, y)
         except EscapeError:
             if not found:
                 raise
             continue
-        if estimator.result_.status == "interrupted":
-            # The estimator keeps its model on Ctrl-C and returns, but the user means to stop us too.
-            raise KeyboardInterrupt
         found.append(target.score(estimator.model_))
     return min(found, key=lambda fit: fit.error)
+
+
+def ladder(
+    target: Target, sizes: Sequence[int], seconds: float, random_state: int, progress: Callable[[float, str], None]
+) -> Iterator[tuple[int, Fit]]:
+    """Yield the best fit at each of the rising `sizes`. Larger models get a larger share of the time that is left."""
+    deadline, best = time.monotonic() + seconds, None
+    for done, size in enumerate(sizes):
+        progress(done / len(sizes), f"fitting N = {size}")
+        share = size / sum(sizes[done:])
+        best = best_fit(target, size, best, share * max(deadline - time.monotonic(), 0), random_state)
+        yield size, best

@@ -1,86 +1,147 @@
-"""A fit beside an exact construction: as functions, by Taylor coefficients, and by their own coefficients."""
+"""A fit beside the truth: as functions, by their coefficients, and by what they do as plants."""
 
 import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fiscids_sysid.containment.alignment import Alignment, align
+from fiscids_sysid.containment.case import Case, read_case
+from fiscids_sysid.containment.dynamics.behaviour import Behaviour, behaviour
+from fiscids_sysid.containment.dynamics.course import NoCourseError
 from fiscids_sysid.containment.measuring import (
     flow_values,
-    model_of,
     points_around,
     predictions,
     rms,
     scoring_points,
     spread,
 )
-from fiscids_sysid.containment.reference import names_of, range_of, reference_for
+from fiscids_sysid.containment.reference import Values, names_of
 from fiscids_sysid.containment.taylor import taylor_coefficients, terms_up_to
 from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model import QModel
+from fiscids_sysid.model import DynamicModel, QModel
 from fiscids_sysid.model.arrays import Array, is_integer
 
 MOST_TAYLOR_TERMS = 1000
+_ORDER = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """How a fit differs from an exact model. Errors are relative to the function's standard deviation on `domain`.
+    """How a fit differs from the truth. Errors are relative to the truth's standard deviation on the same points.
 
-    `errors` has a row for the points inside `domain`, and one for those outside it at which the exact model has a
-    value. An error is infinite where the fit escapes. `taylor` has both models' coefficients at the fit's centre, in
-    the user's units; `effect` is the size of their difference at the edge of the domain, as a relative error.
+    `pairing` maps the truth's names to the fit's. Where both are functions of the same regressors, `errors` has a row
+    for the points "inside" `domain`, one for those "outside" it at which the truth has a value, and one for where the
+    plant goes. An error is infinite where the fit escapes. `behaviour` compares a dynamic fit as a plant.
+
+    Where the truth has an `exact` model, `taylor` has both models' coefficients at the fit's centre, in the user's
+    units; `effect` is the size of their difference at the edge of the domain, as a relative error.
     """
 
-    fit: QModel
-    exact: QModel
-    domain: Array
+    fit: Any
+    exact: QModel | None
+    domain: Array | None
     reach: float
     errors: pd.DataFrame = field(repr=False)
-    taylor: pd.DataFrame = field(repr=False)
+    taylor: pd.DataFrame | None = field(repr=False)
     alignment: Alignment
+    subject: str = "the true function"
+    pairing: Mapping[str, str] = field(default_factory=dict)
+    behaviour: Behaviour | None = None
+    notes: tuple[str, ...] = ()
+    values: Values | None = field(default=None, repr=False)
+
+    def _rms(self, place: str) -> float:
+        if self.errors.empty:
+            raise InputError(
+                "the fit and the truth have different states, so there is no box. See on_data and behaviour."
+            )
+        return float(self.errors.loc[place, "rms"])
 
     @property
     def inside(self) -> float:
         """The relative RMS error inside the domain."""
-        return float(self.errors.loc["inside", "rms"])
+        return self._rms("inside")
 
     @property
     def outside(self) -> float:
         """The relative RMS error outside the domain, out to `reach` times its width."""
-        return float(self.errors.loc["outside", "rms"])
+        return self._rms("outside")
+
+    @property
+    def on_data(self) -> float:
+        """The relative RMS error where the plant goes: of the function, or with hidden states of the free run."""
+        if self.errors.empty and self.behaviour is not None:
+            return self.behaviour.simulation
+        if len(self.errors) < 3:
+            raise InputError("nothing says where the plant goes. Pass `data` to compare.")
+        return self._rms(self.errors.index[-1])
+
+    @property
+    def headline(self) -> str:
+        if self.errors.empty:
+            return f"A fit against {self.subject}, in what does not depend on their states"
+        exact = "" if self.exact is None else f", whose exact model has {self.exact.n_states}"
+        return f"A fit with {self.fit.n_states} state(s) against {self.subject}{exact}"
+
+    def lines(self) -> list[str]:
+        """Return the findings, a sentence each."""
+        places = {
+            "inside": "inside the range, on its whole box",
+            "outside": f"outside, to {self.reach:g} times its width",
+        }
+        lines = ["paired: " + ", ".join(f"{name} = {own}" for name, own in self.pairing.items())] * bool(self.pairing)
+        for place, row in self.errors.iloc[np.roll(range(len(self.errors)), len(self.errors) % 2)].iterrows():
+            found = (
+                f"relative RMS {row['rms']:.1e}, largest {row['largest']:.1e}"
+                if row["points"]
+                else "the truth has no values"
+            )
+            lines.append(f"{places.get(str(place), f'where the plant goes, {place}')}: {found}")
+        if self.taylor is not None:
+            effects = ", ".join(f"{k}: {gap:.0e}" for k, gap in self.taylor.groupby("degree")["effect"].max().items())
+            lines += [f"Taylor terms at the centre, by degree: {effects}", f"coefficients: {self.alignment.verdict}"]
+        return lines + (self.behaviour.lines() if self.behaviour else [])
 
     def __str__(self) -> str:
-        effects = ", ".join(f"{k}: {gap:.0e}" for k, gap in self.taylor.groupby("degree")["effect"].max().items())
-        places = {"inside": "inside the range", "outside": f"outside, to {self.reach:g} times its width"}
-        return "\n".join(
-            [
-                f"A fit with {self.fit.n_states} state(s) against an exact model with {self.exact.n_states}",
-                *(
-                    f"  {places[str(place)]}: relative RMS {row['rms']:.1e}, largest {row['largest']:.1e}"
-                    if row["points"]
-                    else f"  {places[str(place)]}: the exact model has no values"
-                    for place, row in self.errors.iterrows()
-                ),
-                f"  Taylor terms at the centre, by degree: {effects}",
-                f"  coefficients: {self.alignment.verdict}",
-            ]
-        )
+        return "\n  ".join([self.headline, *self.lines(), *(f"note: {note}" for note in self.notes)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures as plain values."""
+        found, known = self.behaviour, len(self.errors) == 3 or self.errors.empty
+        return {
+            "subject": self.subject,
+            "pairing": dict(self.pairing),
+            "on_data": self.on_data if known else None,
+            "errors": self.errors.to_dict("index"),
+            "exact_states": self.exact and self.exact.n_states,
+            "taylor": None if self.taylor is None else self.taylor.groupby("degree")["effect"].max().tolist(),
+            "alignment": {name: getattr(self.alignment, name) for name in ("aligned", "verdict", "misfit", "gap")},
+            "behaviour": found and {"simulation": found.simulation, "equilibria": found.equilibria.to_dict("records")},
+            "notes": list(self.notes),
+        }
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw both models and their difference along the domain's diagonal, and beyond it. Return the two axes."""
+        """Draw both models and their difference along the domain's diagonal, and beyond it. Return the two axes.
+
+        With hidden states, draw their runs.
+        """
+        if self.domain is None or self.values is None:
+            assert self.behaviour is not None
+            return self.behaviour.plot(ax)
         top, bottom = panels(ax, 2)
         middle = self.domain.mean(axis=0)
         along = np.linspace(-self.reach, self.reach, 401)
         x = middle + along[:, None] * (self.domain[1] - middle)
-        truth, found = flow_values(self.exact, x), predictions(self.fit, x)
+        truth, found = self.values(x), predictions(self.fit, x)
         is_line = x.shape[1] == 1
         position, ends = (x[:, 0], self.domain[:, 0]) if is_line else (along, (-1, 1))
         top.plot(position, truth, "k")[0].set_label("exact")
@@ -91,7 +152,7 @@ class Comparison:
         for axes in (top, bottom):
             axes.axvspan(*ends, color="tab:gray", alpha=0.15, lw=0, label="fitted range")
         top.legend(fontsize="small")
-        label = literal(names_of(self.exact)[0]) if is_line else "position along the diagonal of the range"
+        label = literal(names_of(self.exact or self.fit)[0]) if is_line else "position along the diagonal of the range"
         bottom.set(xlabel=label, ylabel="absolute error")
         return top, bottom
 
@@ -103,41 +164,85 @@ def compare(
     domain: Any = None,
     *,
     parameters: Mapping[Any, Any] | None = None,
+    data: Any = None,
     reach: float = 2.0,
-    order: int = 4,
+    order: int = _ORDER,
     tolerance: float = 1e-3,
 ) -> Comparison:
-    """Compare a fitted estimator or `QModel` with a formula, certificate, representation or `QModel`.
+    """Compare any fitted model with a formula, an `ODE`, a Python function, a representation or a `QModel`.
+
+    A dynamic model's formula has terms such as y[t-1], in its signals' own names. `variables` maps the truth's names
+    to the fit's, or lists the truth's name for each regressor. `data` is (u, y) or (X, y), and says where the plant
+    goes; without it, a true plant is run under random steps.
 
     `domain` is the fitted range unless given, and "outside" runs to `reach` times its width. Taylor coefficients are
     taken up to degree `order`. The states are aligned if an affine map links them to within `tolerance`.
     """
-    model = model_of(fit)
     if not (isinstance(reach, numbers.Real) and 1 < reach < math.inf):
         raise InputError(f"reach is {reach!r}. Give a number above 1: 2 compares out to twice the range's width.")
     if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
         raise InputError(f"tolerance is {tolerance!r}. Give a number between 0 and 1.")
-    if not (is_integer(order) and order >= 1 and math.comb(model.n_regressors + order, order) <= MOST_TAYLOR_TERMS):
+    return compared(read_case(fit, truth, variables, domain, parameters, data), reach, order, tolerance)
+
+
+def compared(case: Case, reach: float = 2.0, order: int = _ORDER, tolerance: float = 1e-3) -> Comparison:
+    model, box, reference = case.function, case.box, case.reference
+    order = _ORDER if model is None else _checked_order(order, model.n_regressors)
+    found, notes, visited = None, case.notes, None
+    try:
+        visited = None if model is None else case.visited()
+        if case.system is not None and isinstance(case.model, DynamicModel):
+            found = behaviour(case.model, case.system, case.runs)
+    except NoCourseError as error:
+        if model is None:
+            raise
+        notes = (*notes, str(error).rstrip("."))
+    about: dict[str, Any] = {"subject": case.subject, "pairing": case.pairs, "behaviour": found, "notes": notes}
+    if model is None or box is None or reference is None:
+        errors = pd.DataFrame(columns=["rms", "largest", "points", "escaped"])
+        return Comparison(
+            case.model, None, None, reach, errors, None, Alignment("not aligned: the states differ"), **about
+        )
+    exact, inside = reference.model, scoring_points(box)
+    # A formula has values beyond its poles, where no flow reaches.
+    values = reference.values if exact is None else partial(flow_values, exact)
+    truth, outside = reference.values(inside), points_around(box, reach)
+    unit = _unit(truth)
+    rows = {"inside": _errors(model, truth, inside, unit), "outside": _errors(model, values(outside), outside, unit)}
+    if visited is not None:
+        truth = reference.values(visited)
+        rows[case.place] = _errors(model, truth, visited, _unit(truth))
+    errors, taylor, alignment = (
+        pd.DataFrame(rows.values(), list(rows)),
+        None,
+        Alignment("not aligned: there is no exact model"),
+    )
+    if exact is not None:
+        taylor, alignment = (
+            _taylor_table(model, exact, (box[1] - box[0]) / 2, order, unit),
+            align(model, exact, inside, tolerance),
+        )
+    return Comparison(model, exact, box, reach, errors, taylor, alignment, **about, values=values)
+
+
+def _checked_order(order: int, n: int) -> int:
+    """Return the order. The default is lowered to what so many regressors allow."""
+    if order == _ORDER:
+        order = max((k for k in range(1, order + 1) if math.comb(n + k, k) <= MOST_TAYLOR_TERMS), default=1)
+    if not (is_integer(order) and order >= 1 and math.comb(n + order, order) <= MOST_TAYLOR_TERMS):
         raise InputError(
             f"order is {order!r}. Give a whole number, 1 or more, that makes at most {MOST_TAYLOR_TERMS} terms in "
-            f"{model.n_regressors} variable(s)."
+            f"{n} variable(s)."
         )
-    box = range_of(model, domain)
-    exact = reference_for(truth, model, box, variables, parameters).model
-    if exact is None:
-        raise InputError(
-            "there is no exact model to compare with: the truth is a Python function, or too large to construct. "
-            "Give a formula or a representation, or use error_budget, which needs only the truth's values."
-        )
-    inside, outside = scoring_points(box), points_around(box, reach)
-    unit = spread(flow_values(exact, inside))
-    errors = pd.DataFrame([_errors(model, exact, x, unit) for x in (inside, outside)], ["inside", "outside"])
-    taylor = _taylor_table(model, exact, (box[1] - box[0]) / 2, order, unit)
-    return Comparison(model, exact, box, reach, errors, taylor, align(model, exact, inside, tolerance))
+    return order
 
 
-def _errors(fit: QModel, exact: QModel, x: Array, unit: Array) -> dict[str, float]:
-    truth = flow_values(exact, x)
+def _unit(truth: Array) -> Array:
+    defined = truth[np.isfinite(truth).all(axis=1)]
+    return spread(defined) if len(defined) else np.ones(truth.shape[1])
+
+
+def _errors(fit: QModel, truth: Array, x: Array, unit: Array) -> dict[str, float]:
     defined = np.isfinite(truth).all(axis=1)
     if not defined.any():
         return {"rms": math.nan, "largest": math.nan, "points": 0, "escaped": 0}

@@ -2,12 +2,11 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
-from fiscids_sysid.errors import GuardWarning, InputError
+from fiscids_sysid.errors import GuardWarning
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.adaptive import true_flow
@@ -56,7 +55,7 @@ def predictions(model: QModel, x: Array) -> Array:
 
 def spread(values: Array) -> Array:
     """Return the unit of each output's relative error: its standard deviation, or its size if it is constant."""
-    size = np.abs(values).max(axis=0)
+    size = np.abs(values).max(axis=0, initial=0)
     unit = np.where(size > 0, size, 1.0)
     deviation = (values / unit).std(axis=0)
     return unit * np.where(deviation > 1e-14, deviation, 1.0)
@@ -66,11 +65,3 @@ def rms(errors: Array) -> float:
     """Return the root mean square over rows and outputs. It is infinite if a row escaped."""
     with np.errstate(over="ignore"):
         return float(np.sqrt(np.mean(errors**2))) if np.isfinite(errors).all() else math.inf
-
-
-def model_of(fit: Any) -> QModel:
-    """Return a QModel as it is, or that of a fitted estimator."""
-    model = getattr(fit, "model_", fit)
-    if not isinstance(model, QModel):
-        raise InputError(f"expected a QModel or a fitted estimator, and got {type(fit).__name__}. Call .fit first.")
-    return model

@@ -8,8 +8,10 @@ from typing import Any, Literal
 
 import sympy as sp
 
-from fiscids_sysid.containment.lower import Exclusion, LowerBound
-from fiscids_sysid.containment.truth import Truth, read_truth
+from fiscids_sysid.containment.proving.kinks import why_not_analytic
+from fiscids_sysid.containment.proving.lower import Exclusion, LowerBound
+from fiscids_sysid.containment.reading import read_truth
+from fiscids_sysid.containment.truth import NoConstructionError, Truth
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.fewest import check_budget
 from fiscids_sysid.exact.limits import TooLargeError
@@ -30,7 +32,9 @@ class Bounds:
     """Q_N at `centre` holds the function for every N ≥ `upper`, and for no N < `lower`. Both are proved.
 
     `representation` is the verified construction with `upper` states. Both are None if none was proved. `finished`
-    is False if the time budget cut a search short, and `notes` say what keeps the bounds apart.
+    is False if the time budget cut a search short, and `notes` say what keeps the bounds apart. `never` is the proof
+    that no N is exact on the domain, where there is one. A Runge-Kutta step's construction may be `composed` from its
+    stages. It is then proved by the chain rule, and only counted if it is too large to write out.
     """
 
     lower: int
@@ -42,6 +46,8 @@ class Bounds:
     representation: Any = field(repr=False)
     finished: bool
     notes: tuple[str, ...]
+    never: str | None = None
+    composed: bool = False
 
     def __post_init__(self) -> None:
         if self.upper is not None and self.lower > self.upper:
@@ -59,7 +65,7 @@ class Bounds:
         """Return what is proved about Q_N."""
         if not is_integer(n_states) or n_states < 1:
             raise InputError(f"the number of states is {n_states!r}. Give a whole number, 1 or more.")
-        if n_states < self.lower:
+        if n_states < self.lower or self.never:
             return "excluded"
         return "contained" if self.upper is not None and n_states >= self.upper else "undecided"
 
@@ -67,19 +73,46 @@ class Bounds:
         """Return the proof behind `status`, in a line."""
         status = self.status(n_states)
         if status == "excluded":
-            return next(proof.reason for proof in self.exclusions if proof.n_states >= n_states)
+            return self.never or next(proof.reason for proof in self.exclusions if proof.n_states >= n_states)
+        if status == "contained" and self.composed:
+            written = "" if self.representation else ", counted but too large to write out"
+            return f"a composition of the stages with {self.upper} states{written}"
         if status == "contained":
             return f"a verified construction with {self.upper} state{'s' * (self.upper != 1)}"
         return "no proof either way"
 
+    @property
+    def claim(self) -> str:
+        """The least N, in a few words."""
+        if self.never or self.minimal:
+            return "none" if self.never else str(self.lower)
+        return f"at least {self.lower}" if self.upper is None else f"{self.lower} to {self.upper}"
+
     def headline(self) -> str:
+        if self.never:
+            return f"{self.function}: no N is exact (proved), since {self.never}"
         if self.minimal:
             claim = f"the least N is {self.lower} (proved minimal)"
         elif self.upper is None:
             claim = f"the least N is at least {self.lower} (proved); no upper bound is proved"
         else:
             claim = f"the least N is from {self.lower} to {self.upper} (both proved)"
-        return f"{self.function} at the centre {show_point(self.variables, self.centre)}: {claim}"
+        centre = show_point(self.variables, [_rounded(each) for each in self.centre])
+        return f"{self.function} at the centre {centre}: {claim}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what is proved as plain JSON values."""
+        return {
+            "lower": self.lower,
+            "upper": self.upper,
+            "minimal": self.minimal,
+            "never": self.never,
+            "variables": list(map(str, self.variables)),
+            "centre": list(map(str, self.centre)),
+            "finished": self.finished,
+            "exclusions": [{"n_states": each.n_states, "reason": each.reason} for each in self.exclusions],
+            "notes": list(self.notes),
+        }
 
     def __str__(self) -> str:
         lines = [self.headline()]
@@ -88,6 +121,11 @@ class Bounds:
         if self.upper is not None:
             lines.append(f"  N ≤ {self.upper}: {self.reason(self.upper)}")
         return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
+
+
+def _rounded(value: sp.Expr) -> Any:
+    """A fit's centre is a float, whose exact fraction nobody can read."""
+    return sp.Symbol(f"{float(value):.6g}") if value.is_Rational and value.q > 100 else value
 
 
 def bounds(
@@ -101,9 +139,10 @@ def bounds(
 ) -> Bounds:
     """Return proved bounds on the least N for which Q_N, at `centre`, holds `truth`.
 
-    `truth` is a formula, read as by `exact.from_expression`, or an `exact.Certificate` or `exact.Representation`. The
-    lower bound holds on any domain about the centre, however small; a stated `domain` is checked for singularities.
-    After `time_budget` CPU seconds no further search or test begins, and the bounds so far are returned.
+    `truth` is a formula, read as by `exact.from_expression`, or an `exact.Certificate` or `exact.Representation`, or
+    an `ODE`, which stands for its rate. The lower bound holds on any domain about the centre, however small; a stated
+    `domain` is checked for singularities. After `time_budget` CPU seconds no further search or test begins, and the
+    bounds so far are returned.
     """
     return prove(read_truth(truth, variables, centre, domain, parameters), time_budget)
 
@@ -111,6 +150,12 @@ def bounds(
 def prove(truth: Truth, time_budget: float) -> Bounds:
     check_budget(time_budget)
     deadline = time.thread_time() + time_budget
+    subject = str(truth), truth.variables, truth.centre
+    if truth.nonsmooth:
+        assert truth.formula is not None and truth.domain is not None
+        never = why_not_analytic(truth.formula, truth.variables, truth.domain)
+        unproved = ("the formula has a switch, which is neither proved to act in the domain nor proved not to",)
+        return Bounds(1, None, *subject, (), None, True, truth.notes + unproved * (not never), never)
     germ, stand_ins = truth.germ()
     lower = LowerBound(germ).raised(_CHEAP_STATES, deadline)
     representation, searched, notes = _upper_bound(truth, lower.value, _SHARE_OF_SEARCH * time_budget)
@@ -127,8 +172,7 @@ def prove(truth: Truth, time_budget: float) -> Bounds:
             "Special values of the parameters may need fewer states"
         )
     finished = value == upper or (searched and lower.finished)
-    subject = str(truth), truth.variables, truth.centre
-    return Bounds(value, upper, *subject, tuple(lower.exclusions), representation, finished, tuple(notes))
+    return Bounds(value, upper, *subject, tuple(lower.exclusions), representation, finished, (*truth.notes, *notes))
 
 
 def _upper_bound(truth: Truth, floor: int, time_budget: float) -> tuple[Any, bool, list[str]]:
@@ -138,7 +182,7 @@ def _upper_bound(truth: Truth, floor: int, time_budget: float) -> tuple[Any, boo
         if found[0].n_states > floor and not _searched(found[0]) and time_budget > _FIRST_SEARCH:
             found.insert(0, truth.construct(time_budget))
     except TooLargeError as error:
-        return None, False, [str(error).rstrip(".")]
+        return None, isinstance(error, NoConstructionError), [str(error).rstrip(".")]
     searched, notes = _searched(found[0]), list[str]()
     if truth.given is not None and truth.given.kind == "quadratic":
         found.append(truth.given)

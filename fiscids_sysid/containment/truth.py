@@ -1,8 +1,7 @@
 """The true function, from a formula, a certificate or a representation, with its centre and domain."""
 
 import random
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,43 +10,72 @@ import sympy as sp
 
 from fiscids_sysid import exact
 from fiscids_sysid.containment.measuring import flow_values
-from fiscids_sysid.containment.series import FlowGerm, FormulaGerm, Germ
+from fiscids_sysid.containment.proving.kinks import has_kinks, smooth_on
+from fiscids_sysid.containment.proving.removable import Quotients, removable
+from fiscids_sysid.containment.proving.series import FlowGerm, FormulaGerm, Germ
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import brief, substitute, symbols_in
-from fiscids_sysid.exact.formula import Formula, check_inside, read_centre, read_domain, read_formula
+from fiscids_sysid.exact.formula import Formula, check_inside
 from fiscids_sysid.exact.limits import TooLargeError
 from fiscids_sysid.exact.numeric import evaluator, probes, to_floats
 from fiscids_sysid.exact.regularity import Box, show_point
 from fiscids_sysid.model import QModel
-from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.model.arrays import Array, set_fields
 
 _HALVINGS = 40
 # A default domain stops this far short of a singularity, as a ratio of distances from the centre.
 _CLEARANCE = 1.5
 
 
+class NoConstructionError(TooLargeError):
+    """The function is one for which the search is not tried."""
+
+
 @dataclass(frozen=True)
 class Truth:
-    """`formula` is None where only a flow defines the function, and `given` is None where only a formula does."""
+    """`formula` is None where only a flow defines the function, and `given` is None where only a formula does.
+
+    `quotients` is set where a singularity of the formula cancels. A formula with kinks has a domain.
+    """
 
     variables: tuple[sp.Symbol, ...]
     centre: tuple[sp.Expr, ...]
     domain: Box | None
     formula: tuple[sp.Expr, ...] | None
     given: Any = None
+    notes: tuple[str, ...] = ()
+    title: str | None = None
+    quotients: Quotients | None = field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.formula is not None:
-            Formula(self.formula, self.variables, self.centre, self.domain)
+        if self.formula is not None and self.domain is not None and has_kinks(self.formula):
+            check_inside(self.variables, self.centre, self.domain)
+            set_fields(self, formula=tuple(smooth_on(self.formula, self.variables, self.domain) or self.formula))
+        if self.formula is not None and not self.nonsmooth:
+            try:
+                Formula(self.formula, self.variables, self.centre, self.domain)
+            except InputError as error:
+                quotients = "singular" in str(error) and removable(
+                    self.formula, self.variables, self.centre, self.domain
+                )
+                if not quotients:
+                    raise
+                set_fields(self, quotients=quotients)
         elif self.domain is not None:
             check_inside(self.variables, self.centre, self.domain)
             if not self.parameters:
                 self.values(probes(self.domain))
 
     def __str__(self) -> str:
+        if self.title is not None:
+            return self.title
         if self.formula is None:
             return f"the given function of {', '.join(map(str, self.variables))}"
         return ", ".join(brief(output) for output in self.formula)
+
+    @property
+    def nonsmooth(self) -> bool:
+        return self.formula is not None and has_kinks(self.formula)
 
     @property
     def parameters(self) -> list[sp.Symbol]:
@@ -64,6 +92,12 @@ class Truth:
 
     def construct(self, time_budget: float) -> Any:
         """Return the smallest quadratic representation that the search finds. It is not yet verified."""
+        if self.nonsmooth:
+            raise NoConstructionError("the formula is not smooth")
+        if self.quotients is not None:
+            raise NoConstructionError(
+                "the formula is analytic, but a term of it is singular, and no construction is known there"
+            )
         if self.given is None:
             return exact.from_expression(
                 self.formula, self.variables, self.centre, domain=self.domain, time_budget=time_budget
@@ -97,6 +131,8 @@ class Truth:
         )
 
     def _germ_at(self, values: dict[sp.Symbol, sp.Expr]) -> Germ:
+        if self.quotients is not None:
+            return self.quotients
         if self.formula is None:
             flow = self._quadratic.subs(values) if values else self._quadratic
             return FlowGerm(flow.states, flow.F, tuple(flow.h), tuple(flow.z0))
@@ -120,6 +156,8 @@ class Truth:
         """Return the outputs as (rows, m). Where there are none, raise InputError, or unless `strict` give NaN."""
         if self.formula is None:
             y = flow_values(self._model, x)
+        elif self.quotients is not None:
+            y = self.quotients.values(x)
         else:
             y = np.array(list(map(evaluator(self.formula, self.variables), x)))
         if strict and not (finite := np.isfinite(y).all(axis=1)).all():
@@ -152,60 +190,3 @@ class Truth:
     def box(self) -> Array:
         """The domain as (2, n): its lower ends, then its upper ends."""
         return np.array(self.domain, dtype=float).T
-
-
-def read_truth(
-    truth: Any,
-    variables: Any = None,
-    centre: Any = None,
-    domain: Any = None,
-    parameters: Mapping[Any, Any] | None = None,
-) -> Truth:
-    """Return the checked truth for the arguments of `bounds`."""
-    truth = as_representation(truth)
-    if not isinstance(truth, exact.Representation):
-        formula = read_formula(truth, variables, centre, _as_box(domain), parameters)
-        return Truth(formula.variables, formula.centre, formula.domain, formula.outputs)
-    given = truth.subs(parameters) if parameters else truth
-    if variables is not None:
-        raise InputError("a representation or a certificate names its own variables. Leave `variables` out.")
-    box = given.domain if domain is None else read_domain(_as_box(domain), given.variables)
-    outputs = None if given.formula is None else tuple(given.formula)
-    point = given.centre if centre is None else read_centre(centre, given.variables)
-    if point == given.centre:
-        return Truth(given.variables, point, box, outputs, replace(given, domain=box))
-    if outputs is None:
-        raise InputError(
-            f"this function is defined by its flow from {show_point(given.variables, given.centre)}, and that centre "
-            "cannot be moved. Leave `centre` out, or give a formula."
-        )
-    return Truth(given.variables, point, box, outputs)
-
-
-def as_representation(truth: Any) -> Any:
-    """Return the rational representation of certificates or their construction, and anything else as it is."""
-    certificates = truth if isinstance(truth, list | tuple) else [truth]
-    if certificates and all(isinstance(each, exact.Certificate) for each in certificates):
-        truth = exact.construct(certificates, suppress_redundant=True)
-    return truth.rational if isinstance(truth, exact.Construction) else truth
-
-
-def _as_box(domain: Any) -> Any:
-    """Turn SymPy's sets of reals, alone, in a list or in a mapping, into (low, high) pairs."""
-    if isinstance(domain, Mapping):
-        return {name: _as_box(side) for name, side in domain.items()}
-    if isinstance(domain, sp.ProductSet):
-        domain = domain.sets
-    if isinstance(domain, list | tuple):
-        return [_as_box(side) for side in domain]
-    if isinstance(domain, sp.Union) and all(isinstance(piece, sp.Interval) for piece in domain.args):
-        first, second = sorted(domain.args, key=lambda piece: piece.start)[:2]
-        raise InputError(
-            f"the domain has a gap from {first.end} to {second.start}, so it is not star-shaped at any centre. "
-            "Take one piece at a time, each with a centre inside it."
-        )
-    if isinstance(domain, sp.Interval):
-        return domain.start, domain.end
-    if isinstance(domain, sp.Set):
-        raise InputError(f"the domain {domain} is not a box. Give a (low, high) pair for each variable.")
-    return domain

@@ -2,16 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fiscids_sysid.containment.best import Fit, Target, best_fit
+from fiscids_sysid.containment.best import Fit, Target, ladder
 from fiscids_sysid.containment.proofs import TIME_BUDGET, Bounds, Status, prove
-from fiscids_sysid.containment.truth import read_truth
+from fiscids_sysid.containment.reading import read_truth
 from fiscids_sysid.drawing import literal, panels
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.fewest import check_budget
@@ -48,6 +48,27 @@ class Assessment:
     bounds: Bounds
     domain: tuple[tuple[float, float], ...]
     verdicts: tuple[Verdict, ...]
+    #: Where the errors were measured, if not all over the domain.
+    place: str | None = None
+
+    @classmethod
+    def of(
+        cls, proved: Bounds, target: Target, fits: Mapping[int, Fit], listed: Iterable[int], built: Sequence[Fit]
+    ) -> "Assessment":
+        """Return the verdicts on the `listed` sizes, from these fits and the construction."""
+        verdicts = []
+        for size in sorted(listed):
+            found = (fit for fit in (*fits.values(), *built) if fit.model.n_states <= size)
+            least, fitted = min(found, key=lambda fit: fit.error), fits[size].error if size in fits else None
+            verdicts.append(Verdict(size, proved.status(size), proved.reason(size), least.error, fitted, least.model))
+        domain = tuple(zip(*target.box.tolist(), strict=True))
+        return cls(proved, domain, tuple(verdicts), None if target.visited is None else "where the plant goes")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what is proved and measured as plain values, with None for an error that is not finite."""
+        rows = self.table.reset_index().to_dict("records")
+        plain = [{k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in r.items()} for r in rows]
+        return self.bounds.to_dict() | {"domain": self.domain, "verdicts": plain}
 
     def __getitem__(self, n_states: int) -> Verdict:
         for verdict in self.verdicts:
@@ -70,10 +91,11 @@ class Assessment:
 
     def __str__(self) -> str:
         sides = zip(self.bounds.variables, self.domain, strict=True)
+        box = ", ".join(f"{low:g} ≤ {x} ≤ {high:g}" for x, (low, high) in sides)
         lines = [
             self.bounds.headline(),
             *(f"note: {note}" for note in self.bounds.notes),
-            f"Errors are relative RMS on {', '.join(f'{low:g} ≤ {x} ≤ {high:g}' for x, (low, high) in sides)}.",
+            f"Errors are relative RMS {self.place or f'on {box}'}.",
             f"{'N':>3}  {'verdict':<10} {'least error':>11} {'by fitting':>10}  why",
         ]
         for each in self.verdicts:
@@ -119,7 +141,7 @@ def assess(
     The proofs take up to half of `time_budget`, in seconds, and the fits share the rest.
     """
     check_budget(time_budget)
-    asked = None if n_states is None else _read_sizes(n_states)
+    asked = None if n_states is None else read_sizes(n_states)
     report = progress or (lambda fraction, text: None)
     deadline = time.monotonic() + time_budget
     known = read_truth(truth, variables, centre, domain, parameters).with_domain()
@@ -128,26 +150,13 @@ def assess(
     proved = prove(known, min(time_budget / 2, max(TIME_BUDGET, time_budget / 3)))
     fitted = asked or list(range(1, min(proved.upper or MOST_FITTED_BY_DEFAULT, MOST_FITTED_BY_DEFAULT) + 1))
     listed = fitted if asked or proved.upper is None else sorted({*fitted, proved.upper})
-    constructed = [] if proved.representation is None else [target.score(proved.representation.to_model())]
-
-    deadline = max(deadline, time.monotonic() + time_budget / 2)
-    verdicts = []
-    best: Fit | None = None
-    for done, size in enumerate(listed):
-        if size in fitted:
-            report((done + 1) / (len(fitted) + 1), f"fitting N = {size}")
-            # Larger models get a larger share of the time that is left.
-            share = size / sum(fitted[done:])
-            best = best_fit(target, size, best, share * max(deadline - time.monotonic(), 0), random_state)
-        assert best is not None
-        least = min([best, *(fit for fit in constructed if fit.model.n_states <= size)], key=lambda fit: fit.error)
-        fitted_error = best.error if size in fitted else None
-        verdicts.append(Verdict(size, proved.status(size), proved.reason(size), least.error, fitted_error, least.model))
-    assert known.domain is not None
-    return Assessment(proved, known.domain, tuple(verdicts))
+    seconds = max(deadline - time.monotonic(), time_budget / 2)
+    fits = ladder(target, fitted, seconds, random_state, lambda share, text: report(0.2 + 0.8 * share, text))
+    built = [] if proved.representation is None else [target.score(proved.representation.to_model())]
+    return Assessment.of(proved, target, dict(fits), listed, built)
 
 
-def _read_sizes(n_states: Any) -> list[int]:
+def read_sizes(n_states: Any) -> list[int]:
     sizes = list(n_states) if isinstance(n_states, Iterable) else [n_states]
     if not sizes or not all(is_integer(size) and 1 <= size <= MOST_FITTED for size in sizes):
         raise InputError(f"n_states is {n_states!r}. Give one or more whole numbers from 1 to {MOST_FITTED}.")

@@ -1,5 +1,6 @@
 """A user's formula, variables, centre and domain, read and checked."""
 
+import functools
 import math
 import numbers
 import re
@@ -14,8 +15,10 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact import limits
 from fiscids_sysid.exact.expressions import brief, parts, substitute, symbols_in, transform
 from fiscids_sysid.exact.functions import BESSEL
-from fiscids_sysid.exact.parsing import NAME, parse
+from fiscids_sysid.exact.parsing import NAME, NONSMOOTH, parse
 from fiscids_sysid.exact.regularity import Box, check_centre, check_domain, middle, propose, show_point
+
+_VARIABLE = rf"{NAME}(?:\[t(?:-[0-9]+)?\])?"
 
 
 @dataclass(frozen=True)
@@ -58,13 +61,20 @@ def read_formula(
     parameters: Mapping[Any, Any] | None = None,
 ) -> Formula:
     """Return the checked formula for the arguments of `from_expression`."""
+    return Formula(*read_parts(expression, variables, centre, domain, parameters))
+
+
+def read_parts(
+    expression: Any, variables: Any, centre: Any, domain: Any, parameters: Mapping[Any, Any] | None, kinks: bool = False
+) -> tuple[tuple[sp.Expr, ...], tuple[sp.Symbol, ...], tuple[sp.Expr, ...], Box | None]:
+    """Return the outputs, variables, centre and domain, which are not yet checked for singularities."""
     named = None if variables is None else read_symbols(variables)
     values = read_parameters(parameters)
-    outputs = read_expressions(expression, [*(named or ()), *map(sp.Symbol, values)])
+    outputs = read_expressions(expression, [*(named or ()), *map(sp.Symbol, values)], kinks)
     outputs = substitute(outputs, match_parameters(outputs, values, named or ()))
     found = {symbol.name: symbol for symbol in symbols_in(outputs)}
     if named is None:
-        named = tuple(found[name] for name in sorted(found, key=_natural_order)) or (sp.Symbol("x"),)
+        named = tuple(found[name] for name in sorted(found, key=natural_order)) or (sp.Symbol("x"),)
     elif found and found.keys().isdisjoint(symbol.name for symbol in named):
         raise InputError(
             f"the formula has none of the variables {', '.join(map(str, named))}. "
@@ -73,10 +83,11 @@ def read_formula(
     named = tuple(found.get(symbol.name, symbol) for symbol in named)
     if len(named) > limits.MAX_VARIABLES:
         raise InputError(f"the formula has {len(named)} variables, and the limit is {limits.MAX_VARIABLES}.")
-    return Formula(tuple(outputs), named, read_centre(centre, named), read_domain(domain, named))
+    point = read_centre(centre, named)
+    return tuple(real_roots(outputs, named, point)), named, point, read_domain(domain, named)
 
 
-def _natural_order(name: str) -> list[Any]:
+def natural_order(name: str) -> list[Any]:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split("([0-9]{1,9})", name))]
 
 
@@ -93,7 +104,7 @@ def read_symbols(names: Any) -> tuple[sp.Symbol, ...]:
         raise InputError("a set of symbols has no order. Give them as a list.")
     entries = names.replace(",", " ").split() if isinstance(names, str) else _items(names)
     for entry in entries:
-        if not (isinstance(entry, sp.Symbol) or (isinstance(entry, str) and re.fullmatch(NAME, entry))):
+        if not (isinstance(entry, sp.Symbol) or (isinstance(entry, str) and re.fullmatch(_VARIABLE, entry))):
             raise InputError(f"{entry!r} is not a name. Give names such as 'x' or 'x1', or SymPy symbols.")
     symbols = tuple(entry if isinstance(entry, sp.Symbol) else sp.Symbol(entry) for entry in entries)
     if not symbols or len({symbol.name for symbol in symbols}) < len(symbols):
@@ -101,7 +112,7 @@ def read_symbols(names: Any) -> tuple[sp.Symbol, ...]:
     return symbols
 
 
-def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = ()) -> list[sp.Expr]:
+def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = (), kinks: bool = False) -> list[sp.Expr]:
     """Return exact SymPy expressions for text, numbers, SymPy objects, or a sequence of those.
 
     A float stands for the decimal that it prints as. Symbols of one name are one symbol.
@@ -109,7 +120,7 @@ def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = ()) -> lis
     outputs: list[sp.Expr] = []
     for entry in _items(expression):
         if isinstance(entry, str):
-            outputs += parse(entry, [symbol.name for symbol in declared])
+            outputs += parse(entry, [symbol.name for symbol in declared], kinks)
         elif isinstance(entry, sp.Expr) and not entry.is_Matrix:
             outputs.append(entry)
         elif isinstance(entry, numbers.Real) and not isinstance(entry, bool):
@@ -120,7 +131,9 @@ def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = ()) -> lis
             )
     if not outputs:
         raise InputError("the formula has no outputs. Give at least one.")
-    limits.check_names(outputs)
+    if kinks:
+        outputs = transform(outputs, _in_kinks)
+    limits.check_names(outputs, kinks)
     by_name = {symbol.name: symbol for symbol in declared if symbol != sp.Symbol(symbol.name)}
 
     def exact(part: sp.Expr) -> sp.Expr:
@@ -131,8 +144,29 @@ def read_expressions(expression: Any, declared: Sequence[sp.Symbol] = ()) -> lis
         return sp.Rational(repr(float(part))) if part.is_Float else part
 
     outputs = transform(outputs, exact)
-    limits.Inspector().check(outputs)
+    limits.Inspector(kinks).check(outputs)
     return outputs
+
+
+def _in_kinks(part: sp.Expr) -> sp.Expr:
+    """Write SymPy's Abs, Max and their like as the text of those names is read."""
+    function, counts = NONSMOOTH.get(type(part).__name__.lower(), (None, ()))
+    if function is None:
+        return part
+    return functools.reduce(function, part.args) if counts == (2,) else function(part.args[0])
+
+
+def real_roots(outputs: Sequence[sp.Expr], variables: Sequence[sp.Symbol], centre: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Write each cube root of what is negative at the centre as the real one."""
+    point = dict(zip(variables, centre, strict=True))
+
+    def rule(part: sp.Expr) -> sp.Expr:
+        is_root = part.is_Pow and part.exp.is_Rational and part.exp.q == 3
+        if is_root and substitute([part.base], point)[0].is_negative:
+            return (-1) ** (part.exp.p % 2) * (-part.base) ** part.exp
+        return part
+
+    return transform(outputs, rule)
 
 
 def read_matrix(entries: Any, n_rows: int, declared: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:

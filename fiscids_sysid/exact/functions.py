@@ -8,8 +8,12 @@ from flint import arb, fmpq
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import parts
+from fiscids_sysid.exact.roots import Root
 
 BESSEL = (sp.besselj, sp.bessely, sp.besseli, sp.besselk)
+
+# The two functions by which a nonsmooth formula is written. SymPy's own would rewrite themselves in complex terms.
+KINKS = (sp.Function("abs"), sp.Function("sign"))
 
 _SAME_NAME_IN_ARB = (
     "exp log sin cos tan cot sec csc sinh cosh tanh coth sech csch asin acos atan asinh acosh atanh erf erfc erfi"
@@ -39,6 +43,7 @@ OF_RECIPROCAL = {
 _BALLS |= {f: (lambda u, g=_BALLS[g]: g(1 / u)) for f, g in OF_RECIPROCAL.items()}
 SUPPORTED = frozenset(_BALLS)
 _BALLS[sp.gamma] = arb.gamma
+_BALLS |= dict(zip(KINKS, (abs, arb.sgn), strict=True))
 
 _NOT_ANALYTIC = {
     "abs": "sqrt(u^2 + 0.0001)",
@@ -123,6 +128,8 @@ def ball(part: sp.Expr, known: Mapping[sp.Expr, arb]) -> arb:
     """Enclose the value of `part`, given enclosures of its arguments. It is NaN where the value is not real."""
     if part.is_Rational:
         return arb(fmpq(part.p, part.q))
+    if isinstance(part, Root):
+        return part.enclosure
     if not part.args:
         constants = {sp.pi: arb.pi, sp.E: arb.const_e}
         return constants[part]() if part in constants else arb.nan()

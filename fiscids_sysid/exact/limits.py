@@ -7,7 +7,8 @@ from flint import arb, ctx
 
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.expressions import brief, parts
-from fiscids_sysid.exact.functions import BESSEL, SUPPORTED, ball, is_gamma_constant, refusal
+from fiscids_sysid.exact.functions import BESSEL, KINKS, SUPPORTED, ball, is_gamma_constant, refusal
+from fiscids_sysid.exact.roots import Root
 
 MAX_CHARACTERS = 20_000
 MAX_PARTS = 1_000
@@ -41,9 +42,10 @@ def is_huge(value: arb) -> bool:
 
 
 class Inspector:
-    """Checks each distinct part of a formula once, from the leaves up."""
+    """Checks each distinct part of a formula once, from the leaves up. With `kinks`, it may be nonsmooth."""
 
-    def __init__(self) -> None:
+    def __init__(self, kinks: bool = False) -> None:
+        self._kinks = kinks
         self._depth: dict[sp.Expr, int] = {}
         self._size: dict[sp.Expr, int] = {}
         self._constants: dict[sp.Expr, arb] = {}
@@ -68,7 +70,7 @@ class Inspector:
                 raise InputError(f"the order of {brief(part)} is too large: the limit is {MAX_BESSEL_ORDER}.")
         elif part.func is sp.LambertW and len(part.args) > 1:
             raise InputError(f"{brief(part)} is not the principal branch of Lambert W, the only one supported.")
-        else:
+        elif not (self._kinks and part.func in KINKS):
             _check_supported(part)
 
     def _check_size(self, part: sp.Expr) -> None:
@@ -108,16 +110,17 @@ def check_formula(roots: Iterable[sp.Expr]) -> None:
         )
 
 
-def check_names(roots: Iterable[sp.Basic]) -> None:
+def check_names(roots: Iterable[sp.Basic], kinks: bool = False) -> None:
     """Refuse the outermost function that has no representation here."""
     for part in reversed(parts(roots)):
-        if part.args:
+        if part.args and not (kinks and part.func in KINKS):
             _check_supported(part)
 
 
 def _check_supported(part: sp.Basic) -> None:
     is_arithmetic = part.is_Symbol or part.is_Rational or part.is_Add or part.is_Mul or part.is_Pow
-    if not (is_arithmetic or part.func in SUPPORTED or part in (sp.pi, sp.E) or is_gamma_constant(part)):
+    is_constant = part in (sp.pi, sp.E) or is_gamma_constant(part) or isinstance(part, Root)
+    if not (is_arithmetic or part.func in SUPPORTED or is_constant):
         raise refusal(type(part).__name__) or InputError(
             f"{brief(part)} is not supported. Use arithmetic, powers, exp, log, trigonometric and hyperbolic "
             "functions and their inverses, erf, Bessel and Airy functions and LambertW, or give a certificate."

@@ -19,11 +19,14 @@ import sympy as sp
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact import limits
 from fiscids_sysid.exact.expressions import bessel
-from fiscids_sysid.exact.functions import BESSEL, SUPPORTED, refusal
+from fiscids_sysid.exact.functions import BESSEL, KINKS, SUPPORTED, refusal
 
 NAME = r"[^\W\d]\w*"
+# A signal some samples ago, such as y[t-1] or u[k - 2]. It is one symbol, which is named y[t-1].
+LAGGED = re.compile(rf"({NAME})(?:\[\s*[tkn]\s*(?:([-+])\s*([0-9]{{1,6}})\s*)?\])")
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[-+*/^(),\[\]])|\S"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|"
+    rf"(?P<name>{NAME}(?:\[t(?:[-+][0-9]{{1,6}})?\])?)|(?P<sign>\*\*|[-+*/^(),\[\]])|\S"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "\ufeff": " "})
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
@@ -61,10 +64,49 @@ _FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], tuple[int, ...]]] = {
     "expm1": (lambda u: _exp(u) - 1, (1,)),
     "sigmoid": (lambda u: 1 / (1 + _exp(-u)), (1,)),
     "sqrt": (sp.sqrt, (1,)),
-    "cbrt": (sp.cbrt, (1,)),
+    "cbrt": (lambda u: -sp.cbrt(-u) if u.is_negative else sp.cbrt(u), (1,)),
     "pow": (power, (2,)),
 }
 _FUNCTIONS |= {f"arc{name[1:]}": entry for name, entry in _FUNCTIONS.items() if re.match("a(?!iry)", name)}
+
+_ABS, _SIGN = KINKS
+
+
+def _larger(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    return (a + b + _ABS(a - b)) / 2
+
+
+def _smaller(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    return (a + b - _ABS(a - b)) / 2
+
+
+def _clipped(u: sp.Expr, low: sp.Expr = sp.S.NegativeOne, high: sp.Expr = sp.S.One) -> sp.Expr:
+    return (low + high + _ABS(u - low) - _ABS(u - high)) / 2
+
+
+NONSMOOTH: dict[str, tuple[Callable[..., sp.Expr], tuple[int, ...]]] = {
+    "abs": (_ABS, (1,)),
+    "max": (_larger, (2,)),
+    "min": (_smaller, (2,)),
+    "relu": (lambda u: _larger(u, sp.S.Zero), (1,)),
+    **dict.fromkeys(("sign", "sgn"), (_SIGN, (1,))),
+    **dict.fromkeys(("heaviside", "step"), (lambda u: (1 + _SIGN(u)) / 2, (1,))),
+    **dict.fromkeys(("clip", "sat"), (_clipped, (1, 3))),
+}
+
+
+def euler_names(text: str, declared: Iterable[str] = ()) -> list[str]:
+    """Return which of e and E stand in the text undeclared and not as the base of a power: they may be variables."""
+    return sorted(set(re.findall(r"(?<![\w.])[eE](?![\w\[]|\s*(?:\^|\*\*))", text)) - set(declared))
+
+
+def notes_on(text: object, declared: Iterable[str] = ()) -> list[str]:
+    """Return what had to be assumed in reading a formula."""
+    texts = [each for each in (text if isinstance(text, list | tuple) else [text]) if isinstance(each, str)]
+    return [
+        f"{name} is taken as Euler's number, 2.718. If it is a variable, name it in `variables` (--variables)"
+        for name in euler_names(", ".join(texts), declared)
+    ]
 
 
 class _Token(NamedTuple):
@@ -73,28 +115,33 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse(text: str, declared: Iterable[str] = ()) -> list[sp.Expr]:
-    """Return the outputs written in `text`. A name in `declared` is a symbol, even if it is `e`, `E` or `pi`."""
+def parse(text: str, declared: Iterable[str] = (), kinks: bool = False) -> list[sp.Expr]:
+    """Return the outputs written in `text`. A name in `declared` is a symbol, even if it is `e`, `E` or `pi`.
+
+    With `kinks`, the functions of `NONSMOOTH` are read too.
+    """
     if len(text) > limits.MAX_CHARACTERS:
         raise InputError(
             f"the formula is too long: {len(text):,} characters, and the limit is {limits.MAX_CHARACTERS:,}. "
             "Simplify it."
         )
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), text.translate(_TYPOGRAPHY))
+    text = LAGGED.sub(lambda m: f"{m[1]}[t{m[2]}{int(m[3])}]" if int(m[3] or 0) else f"{m[1]}[t]", text)
     if not text.strip():
         raise InputError("the formula is empty. Write one such as log(2 + x + x^2).")
-    return _Parser(text, set(declared)).formula()
+    return _Parser(text, set(declared), kinks).formula()
 
 
 class _Parser:
-    def __init__(self, text: str, declared: set[str]) -> None:
+    def __init__(self, text: str, declared: set[str], kinks: bool) -> None:
+        self.functions = _FUNCTIONS | NONSMOOTH if kinks else _FUNCTIONS
         self.text = text
         self.declared = declared
         self.tokens = [_Token(match.lastgroup, match[0], match.start()) for match in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.index = 0
         self.depth = 0
-        self.inspector = limits.Inspector()
+        self.inspector = limits.Inspector(kinks)
 
     @property
     def token(self) -> _Token:
@@ -201,14 +248,14 @@ class _Parser:
         return _CONSTANTS.get(text) or sp.Symbol(text)
 
     def call(self, name: str) -> sp.Expr:
-        if name.lower() not in _FUNCTIONS:
+        if name.lower() not in self.functions:
             close = difflib.get_close_matches(name.lower()[:40], _FUNCTIONS, n=1)
             raise refusal(name) or InputError(
                 f"{name[:40]!r} is not a known function. "
                 + (f"Did you mean {close[0]}? " if close else f"The functions are: {', '.join(sorted(_FUNCTIONS))}. ")
                 + "Write a product with *."
             )
-        function, counts = _FUNCTIONS[name.lower()]
+        function, counts = self.functions[name.lower()]
         arguments = self.sums()
         self.expect(")")
         if len(arguments) not in counts:

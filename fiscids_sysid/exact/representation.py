@@ -25,6 +25,7 @@ from fiscids_sysid.exact.formula import (
     read_parameters,
     read_symbols,
 )
+from fiscids_sysid.exact.implicit import is_equation, read_equation
 from fiscids_sysid.exact.parsing import power
 from fiscids_sysid.exact.regularity import Box, check_regular_start
 from fiscids_sysid.exact.system import Origin, System, column, graph
@@ -355,8 +356,10 @@ def from_expression(
     `expression` is text, a SymPy expression, or a list or matrix of them. `variables` are all its symbols, by name,
     unless given; other symbols are parameters, and stay symbolic unless `parameters` maps them to numbers. `centre` is
     the origin unless given. `domain` is a (low, high) for each variable, and must hold no singularity. `time_budget`
-    is the CPU seconds that the search may take.
+    is the CPU seconds that the search may take. Text with an equals sign is an equation that defines the function.
     """
+    if is_equation(expression):
+        return _smallest(*read_equation(expression, variables, centre, domain, parameters), time_budget)
     formula = read_formula(expression, variables, centre, domain, parameters)
     return _smallest(graph(formula.outputs, formula.variables, formula.centre), formula.domain, time_budget)
 

@@ -69,7 +69,7 @@ def _without(found: re.Match[str]) -> str:
     return "<g" if found[0].startswith("<g") else ""
 
 
-def _render(draw: Callable[[Figure, bool], float]) -> Markup:
+def render(draw: Callable[[Figure, bool], float]) -> Markup:
     """Return both forms of a figure. `draw` fills it, told whether it is the wide one, and returns its height."""
     forms = []
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -123,7 +123,7 @@ def simulation(evaluation: Evaluation, k: int, name: str) -> Markup:
             ax.locator_params(nbins=4 if not wide or ax is axes.get("detail") else 8, axis="x")
         return 4.4 if len(layout) == 2 else 6.6
 
-    return _render(draw)
+    return render(draw)
 
 
 def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
@@ -143,7 +143,7 @@ def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
         plots.label(right, "the model's error", "rows")
         return 4 if wide else 6.5
 
-    return _render(draw)
+    return render(draw)
 
 
 def correlations(tests: Sequence[CorrelationTest]) -> Markup:
@@ -162,12 +162,12 @@ def correlations(tests: Sequence[CorrelationTest]) -> Markup:
         figure.subplots_adjust(0.75 / width, 0.55 / height, 1 - 0.1 / width, 1 - 0.3 / height, 0.27, 0.72)
         return height
 
-    return _render(draw)
+    return render(draw)
 
 
 def plant(views: tuple[Any, ...], o: int, i: int) -> Markup:
     """Draw how one output follows one input."""
-    return _render(lambda figure, wide: overview(figure, views, o, i, wide))
+    return render(lambda figure, wide: overview(figure, views, o, i, wide))
 
 
 def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
@@ -181,7 +181,7 @@ def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
             plots.label(ax, "τ", shorten(names[k], 24))
         return 3 * -(-len(names) // columns)
 
-    return _render(draw)
+    return render(draw)
 
 
 def candidates(found: Any) -> Markup:
@@ -198,4 +198,4 @@ def candidates(found: Any) -> Markup:
                 axis.set_minor_formatter(ticker.NullFormatter())
         return 3.8
 
-    return _render(draw)
+    return render(draw)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -60,12 +59,20 @@ def write_report(
     titled = {"Scores": evaluations} if isinstance(evaluations, Evaluation) else dict(evaluations)
     if not titled or not all(isinstance(evaluation, Evaluation) for evaluation in titled.values()):
         raise InputError("a report needs an evaluation, such as narx.evaluate(u, y), or a dict of them by title.")
+    write_page(path, "page.html", _content(estimator, titled, background or Background()))
+
+
+def write_page(path: str | os.PathLike[str], template: str, content: Mapping[str, Any]) -> None:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["brief"] = lambda text, width=_MOST_CHARACTERS: figures.shorten(str(text), width)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    write_atomically(path, template.render(_content(estimator, titled, background or Background())))
+    page = environment.get_template(template).render(content, most_rows=_MOST_ROWS, version=version("fiscids-sysid"))
+    write_atomically(path, page)
 
 
 def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Background) -> dict[str, Any]:
@@ -88,7 +95,6 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "headlines": [_headline(first, k, background.units) for k in range(min(len(names), 4))],
         "first_title": shown[0][0],
         "remarks": sorted(remarks, key=lambda line: not line.startswith("warning")),
-        "most_rows": _MOST_ROWS,
         "sections": [_section(title, evaluation, plotted) for title, evaluation in shown],
         "sections_left_out": len(evaluations) - len(shown),
         "outputs_left_out": len(names) - len(plotted),
@@ -102,7 +108,6 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         **_flow(scored, final, first, dict(zip(first.output_names, names, strict=True))),
         "digits": equations.DIGITS,
         "command": background.command,
-        "version": version("fiscids-sysid"),
     }
 
 

@@ -3,7 +3,7 @@
 import time
 from importlib import import_module
 
-STUDIES = ("bounds", "precision", "states", "budget", "noise", "starts", "rivals")
+STUDIES = ("bounds", "precision", "states", "budget", "noise", "starts", "rivals", "plants")
 
 
 def main(arguments=None):

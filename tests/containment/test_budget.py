@@ -70,7 +70,9 @@ def test_a_coarse_integrator_shows_as_integration_error():
 
 def test_a_flow_that_escapes_beyond_the_data_is_counted_and_the_parts_stay_finite():
     y = 1 / (3 - X[:, 0])
-    budget = containment.error_budget(fitted(y, 1), lambda x: 1 / (3 - np.minimum(x, 2)), X, y, domain=(-2, 4))
+    budget = containment.error_budget(
+        fitted(y, 1), lambda x: 1 / (3 - np.minimum(x, 2)), X, y, domain=(-2, 4), time_budget=2
+    )
     assert budget.n_escaped == pytest.approx(2000 / 6, abs=5)
     assert np.isfinite(budget.table["error"]).all()
 
@@ -105,10 +107,9 @@ def test_a_generic_model_has_all_its_parameters_identifiable_but_a_change_of_sta
 
 def test_a_budget_that_cannot_be_drawn_up_says_why(noisy):
     for arguments, message in [
-        ((noisy.model_, "sin(x)", X, NOISY), "needs a fitted QRegressor"),
+        ((noisy, "sin(x)"), "needs the data"),
         ((QRegressor(), "sin(x)", X, NOISY), "Call .fit first"),
         ((noisy, "sin(x)", X, NOISY[1:]), "the data that it was fitted to"),
-        ((noisy, "abs(x)", X, NOISY), "analytic"),
         ((noisy, "1/(1 + x)", X, NOISY), "singular inside the domain"),
         ((noisy, lambda x: np.full(len(x), np.nan), X, NOISY), "no finite value"),
         ((noisy, lambda x: 1.0, X, NOISY), "a row for each"),

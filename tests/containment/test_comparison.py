@@ -121,7 +121,6 @@ def test_points_around_a_box_lie_outside_it_and_within_reach():
         (sine(), "sin(a*x)", {"domain": LINE, "variables": ["x"]}, "a number for each of the parameters a"),
         (sine(), "tan(2*x)", {"domain": LINE}, "singular inside the domain"),
         (sine(), replace(sine(), coefficients=np.full((1, 2, 6), 9.0)), {"domain": LINE}, "singular inside"),
-        (sine(), np.sin, {"domain": LINE}, "no exact model"),
         (sine(), "sin(x)", {"domain": LINE, "reach": 1}, "reach"),
         (sine(), "sin(x)", {"domain": LINE, "order": 0}, "order"),
         (sine(), "sin(x)", {"domain": LINE, "tolerance": 0}, "tolerance"),

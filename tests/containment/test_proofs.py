@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fiscids_sysid import InputError, containment, exact
-from fiscids_sysid.containment.lower import LowerBound
-from fiscids_sysid.containment.series import FormulaGerm
+from fiscids_sysid.containment.proving.lower import LowerBound
+from fiscids_sysid.containment.proving.series import FormulaGerm
 from fiscids_sysid.exact.limits import TooLargeError
 
 x, y = sp.symbols("x y")

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from fiscids_sysid import InputError, containment, exact
 from fiscids_sysid.containment.best import with_states
-from fiscids_sysid.containment.truth import read_truth
+from fiscids_sysid.containment.reading import read_truth
 
 
 @pytest.fixture(scope="module")

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
-from flint import fmpq, fmpq_mpoly_ctx
+from flint import ctx, fmpq, fmpq_mpoly_ctx
 
 from fiscids_sysid.exact.algebra.laurent import ONE, ZERO, Laurent, exponents, generator
 from fiscids_sysid.exact.algebra.tower import Tower
-from fiscids_sysid.exact.limits import TooLargeError
+from fiscids_sysid.exact.expressions import parts, symbols_in
+from fiscids_sysid.exact.functions import enclose
+from fiscids_sysid.exact.limits import PRECISION, TooLargeError
 
 _MAX_PRODUCTS = 1_000_000
 _MAX_COEFFICIENT_TERMS = 100
+_MAX_DEGREE = 2_000
 
 
 def reduce(tower: Tower, elements: Sequence[Laurent], *, constants: bool = True) -> list[Laurent]:
@@ -99,9 +102,19 @@ def _solve_rows(tower: Tower, rows: list[list[Laurent]], unknowns: int) -> list[
     solution = [sp.S.Zero] * unknowns
     for j, pivot in pivots.items():
         if unknowns in pivot:
-            common = pivot[j].gcd(pivot[unknowns]) * pivot[j].leading_coefficient()
+            common = _common(pivot[j], pivot[unknowns]) * pivot[j].leading_coefficient()
             solution[j] = expression(pivot[unknowns] / common) / expression(pivot[j] / common)
     return solution
+
+
+def _common(a: Any, b: Any) -> Any:
+    """Return a common factor: the greatest, unless the degrees are so high that FLINT would run out of memory.
+
+    That happens to exp(1/3) beside exp(0.123456789), which are powers of one constant.
+    """
+    if max(*a.degrees(), *b.degrees()) > _MAX_DEGREE:
+        a, b = a.term_content(), b.term_content()
+    return a.gcd(b)
 
 
 def _eliminate(rows: list[dict[int, Any]], unknowns: int) -> dict[int, dict[int, Any]] | None:
@@ -122,8 +135,19 @@ def _eliminate(rows: list[dict[int, Any]], unknowns: int) -> dict[int, dict[int,
             combined = {k: pivot[j] * row.get(k, 0) - row[j] * pivot.get(k, 0) for k in row.keys() | pivot.keys()}
             row.clear()
             if entries := sorted((entry for entry in combined.values() if entry), key=len):
-                common = functools.reduce(lambda a, b: a.gcd(b), entries)
+                common = functools.reduce(_common, entries)
                 common *= (entries[0] / common).leading_coefficient()
                 row.update({k: entry / common for k, entry in combined.items() if entry})
         pivots[j] = pivot
     return None if any(rows) else pivots
+
+
+def exact_weights(tower: Tower, columns: Sequence[Laurent], target: Laurent) -> list[sp.Expr] | None:
+    """Return what `solve` does, if its weights are proved to be finite."""
+    if (weights := solve(tower, columns, target)) is None or any(each.has(sp.zoo, sp.nan) for each in weights):
+        return None
+    # The solve took constants such as √2 for unknowns, so a denominator may be a zero in disguise.
+    divisors = [part.base for part in parts(weights) if part.is_Pow and part.exp.is_negative]
+    with ctx.workprec(PRECISION):
+        values = enclose([divisor for divisor in divisors if not symbols_in([divisor])], {})
+        return weights if all(value > 0 or value < 0 for value in values) else None

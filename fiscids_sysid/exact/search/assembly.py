@@ -5,14 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
-from flint import ctx
 
 from fiscids_sysid.exact.algebra import identities
 from fiscids_sysid.exact.algebra.fingerprints import dependences
 from fiscids_sysid.exact.algebra.laurent import ONE, Laurent
-from fiscids_sysid.exact.expressions import fresh_symbols, parts, symbols_in
-from fiscids_sysid.exact.functions import enclose
-from fiscids_sysid.exact.limits import PRECISION
+from fiscids_sysid.exact.expressions import fresh_symbols
 from fiscids_sysid.exact.search.spans import SpanProblem
 from fiscids_sysid.exact.system import System, column
 
@@ -109,15 +106,6 @@ def _by_span(problem: SpanProblem, state: Laurent, basis: list[Laurent], symbols
 
 
 def _solve(problem: SpanProblem, columns: Sequence[Laurent], target: Laurent) -> list[sp.Expr]:
-    weights = identities.solve(problem.tower, columns, target)
-    if weights is None:
+    if (weights := identities.exact_weights(problem.tower, columns, target)) is None:
         raise UnsolvedError
-    # The solve took constants such as √2 for unknowns, so a denominator may be a zero in disguise.
-    divisors = [part.base for part in parts(weights) if part.is_Pow and part.exp.is_negative]
-    numbers = [divisor for divisor in divisors if not symbols_in([divisor])]
-    with ctx.workprec(PRECISION):
-        if any(weight.has(sp.zoo, sp.nan) for weight in weights) or not all(
-            v > 0 or v < 0 for v in enclose(numbers, {})
-        ):
-            raise UnsolvedError
     return weights

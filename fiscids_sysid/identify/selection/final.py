@@ -51,7 +51,7 @@ def finish(records: Records, finalist: Finalist) -> Member:
     fit = start.carried_on(records, None)
     if not records.options.exacting and error(fit) > constants.SETBACK * errors.min() + constants.EXACT:
         fit = start
-    pairs = zip(finalist.fits, finalist.folds, strict=True)
+    pairs = zip(finalist.fits, finalist.folds, strict=False)
     return Member(fit.completed(records, None), tuple(own.completed(records, fold.training) for own, fold in pairs))
 
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
 
-from fiscids_sysid.containment.rings import REWRITTEN, Balls, NoClaim, Ring
+from fiscids_sysid.containment.proving.rings import REWRITTEN, Balls, NoClaim, Ring
 
 # Functions whose derivatives are written without them, so that their own value is only an added constant.
 _INTEGRALS = (
@@ -234,6 +234,11 @@ class FormulaGerm:
         expansion = _Expansion(series, dict(zip(self.variables, self.centre, strict=True)), direction)
         return [expansion.change(self._bare[output]) for output in outputs]
 
+    def whole(self, series: Series, direction: Sequence[int]) -> list[Any]:
+        """Return g(t) itself for every output."""
+        expansion = _Expansion(series, dict(zip(self.variables, self.centre, strict=True)), direction)
+        return [expansion.whole(formula) for formula in self.formulas]
+
 
 @dataclass(frozen=True)
 class FlowGerm:
@@ -268,4 +273,13 @@ class FlowGerm:
         ]
 
 
-Germ = FormulaGerm | FlowGerm
+class Germ(Protocol):
+    """A function near its centre."""
+
+    @property
+    def n_variables(self) -> int: ...
+
+    @property
+    def n_outputs(self) -> int: ...
+
+    def along(self, series: Series, direction: Sequence[int], outputs: Sequence[int]) -> list[Any]: ...

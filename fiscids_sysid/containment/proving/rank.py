@@ -14,8 +14,8 @@ from typing import Any
 
 from flint import ctx
 
-from fiscids_sysid.containment.rings import Balls, NoClaim, Residues, Ring
-from fiscids_sysid.containment.series import Germ, Series
+from fiscids_sysid.containment.proving.rings import Balls, NoClaim, Residues, Ring
+from fiscids_sysid.containment.proving.series import Germ, Series
 
 MOST_MONOMIALS = 1500
 MOST_MONOMIALS_IN_BALLS = 80

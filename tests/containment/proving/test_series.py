@@ -3,9 +3,9 @@ import pytest
 import sympy as sp
 from flint import ctx
 
-from fiscids_sysid.containment.rank import irrationals
-from fiscids_sysid.containment.rings import Balls, NoClaim, Residues
-from fiscids_sysid.containment.series import FlowGerm, FormulaGerm, Series
+from fiscids_sysid.containment.proving.rank import irrationals
+from fiscids_sysid.containment.proving.rings import Balls, NoClaim, Residues
+from fiscids_sysid.containment.proving.series import FlowGerm, FormulaGerm, Series
 
 x, y = sp.symbols("x y", real=True)
 HALF = sp.Rational(1, 2)

@@ -1,20 +1,27 @@
-"""The best lower bound on N that can be proved: from independent outputs, from curvature, and by the rank test."""
+"""The best lower bound on N that can be proved: from the outputs' span, from curvature, and by the rank test."""
 
 import itertools
 import math
 import random
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 from flint import arb, arb_mat, ctx
 
-from fiscids_sysid.containment.rank import BALL_BITS, MOST_MONOMIALS, MOST_MONOMIALS_IN_BALLS, RankTest
-from fiscids_sysid.containment.rings import Balls, NoClaim
-from fiscids_sysid.containment.series import Germ, Series
+from fiscids_sysid.containment.proving import special_rays
+from fiscids_sysid.containment.proving.rank import BALL_BITS, MOST_MONOMIALS, MOST_MONOMIALS_IN_BALLS, RankTest
+from fiscids_sysid.containment.proving.rings import Balls, NoClaim
+from fiscids_sysid.containment.proving.series import FormulaGerm, Germ, Series
+from fiscids_sysid.containment.proving.spans import most_independent, needs_another_state
+from fiscids_sysid.errors import InputError
 
 MOST_FAILURES = 24
+_RAYS_TESTED_DEEPLY = 1
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,14 @@ class Exclusion:
 
     n_states: int
     reason: str
+
+
+class _Ray(NamedTuple):
+    """Along `direction`, `fewer` of the outputs are not independent, and the others have their own `bound`."""
+
+    fewer: int
+    direction: tuple[int, ...]
+    bound: "LowerBound"
 
 
 class LowerBound:
@@ -39,9 +54,15 @@ class LowerBound:
         self.finished = True
         self._results: dict[RankTest, bool] = {}
         self._waiting: set[RankTest] = set()
+        self._rays: list[_Ray] | None = None
+        # A bound below this is of no use to whoever asks.
+        self._floor = 0
         with ctx.workprec(BALL_BITS[0]):
             self._outputs = _independent_outputs(germ)
-            curved = _curved_directions(germ, self._outputs) if self._outputs else 0
+            try:
+                curved = _curved_directions(germ, self._outputs) if self._outputs else 0
+            except NoClaim:
+                curved = 0
         if count := len(self._outputs):
             self._record(count - 1, f"{count} outputs are affinely independent" if count > 1 else "it is not constant")
             where = "one direction" if curved == 1 else f"{curved} independent directions"
@@ -56,16 +77,66 @@ class LowerBound:
     def raised(self, enough: float = math.inf, deadline: float = math.inf) -> "LowerBound":
         """Search until the bound is `enough`, no test is left, or `time.thread_time()` passes `deadline`."""
         try:
-            while (
-                self.value < enough and self._waiting and sum(not ok for ok in self._results.values()) < MOST_FAILURES
-            ):
-                test = min(self._waiting, key=lambda each: (-each.n_states, each.n_monomials, each.counts[::-1]))
-                if self._may_help(test):
-                    self._passes(test, deadline)
-                self._waiting.discard(test)
+            for most in (MOST_MONOMIALS_IN_BALLS, MOST_MONOMIALS):
+                self._test_ranks(enough, deadline, most)
+                if self.value < enough and self.value == len(self._outputs) and self._lacks_a_state:
+                    self._record(self.value, "the outputs alone cannot be the states: a rate is not quadratic in them")
+                self._test_special_rays(enough, deadline, most)
         except TimeoutError:
             self.obstacle, self.finished = "the time budget ran out", False
         return self
+
+    def _test_ranks(self, enough: float, deadline: float, most: int) -> None:
+        """Run the rank tests that have at most `most` monomials."""
+        while self.value < enough and sum(not ok for ok in self._results.values()) < MOST_FAILURES:
+            if not (affordable := [each for each in self._waiting if each.n_monomials <= most]):
+                return
+            test = min(affordable, key=lambda each: (-each.n_states, each.n_monomials, each.counts[::-1]))
+            if self._may_help(test):
+                self._passes(test, deadline)
+            self._waiting.discard(test)
+
+    @cached_property
+    def _several(self) -> FormulaGerm | None:
+        """The independent outputs, if they are formulas of several variables."""
+        if not isinstance(self.germ, FormulaGerm) or self.germ.n_variables == 1 or not self._outputs:
+            return None
+        return replace(self.germ, formulas=tuple(self.germ.formulas[k] for k in self._outputs))
+
+    @cached_property
+    def _lacks_a_state(self) -> bool:
+        return self._several is not None and needs_another_state(self._several)
+
+    def _find_rays(self, deadline: float) -> None:
+        if self._several is None or len(self._outputs) == 1 or self._rays is not None:
+            return
+        found: dict[tuple[sp.Expr, ...], _Ray] = {}
+        for direction in special_rays.directions(self._several):
+            if time.thread_time() > deadline:
+                raise TimeoutError
+            try:
+                germ = special_rays.along(self._several, direction)
+            except InputError:
+                continue
+            if germ.formulas not in found and (fewer := len(self._outputs) - most_independent(germ)) > 0:
+                found[germ.formulas] = _Ray(fewer, direction, LowerBound(germ))
+        self._rays = list(found.values())
+
+    def _test_special_rays(self, enough: float, deadline: float, most: int) -> None:
+        if self.value < enough:
+            self._find_rays(deadline)
+        rays = sorted(self._rays or (), key=lambda ray: -ray.fewer - ray.bound.value)
+        for fewer, direction, bound in rays if most <= MOST_MONOMIALS_IN_BALLS else rays[:_RAYS_TESTED_DEEPLY]:
+            if self.value >= enough:
+                return
+            bound._floor = self.value - fewer
+            bound._test_ranks(enough - fewer, deadline, most)
+            if bound.value < 3 and special_rays.drifts_and_oscillates(bound.germ):
+                bound._record(2, "they drift and oscillate")
+            if bound.exclusions:
+                lost = f"{fewer} output{'s are' if fewer > 1 else ' is'} affine in the others"
+                proof = f"along {direction}, {lost} and those need {bound.value} states ({bound.exclusions[-1].reason})"
+                self._record(fewer + bound.value - 1, proof)
 
     def _record(self, n_states: int, reason: str) -> None:
         if n_states >= self.value:
@@ -78,7 +149,7 @@ class LowerBound:
 
     def _may_help(self, test: RankTest) -> bool:
         """Say whether an affordable test that includes this one would raise the bound."""
-        while test.n_states < self.value and test.n_monomials <= MOST_MONOMIALS:
+        while test.n_states < max(self.value, self._floor) and test.n_monomials <= MOST_MONOMIALS:
             test = test.changed(min(self._outputs, key=test.counts.__getitem__), +1)
         return test.n_monomials <= MOST_MONOMIALS
 

@@ -6,9 +6,9 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fiscids_sysid.containment.lower import LowerBound
-from fiscids_sysid.containment.rank import RankTest
-from fiscids_sysid.containment.series import FlowGerm, FormulaGerm
+from fiscids_sysid.containment.proving.lower import LowerBound
+from fiscids_sysid.containment.proving.rank import RankTest
+from fiscids_sysid.containment.proving.series import FlowGerm, FormulaGerm
 
 x, y, w = sp.symbols("x y w", real=True)
 

@@ -1,0 +1,98 @@
+"""`fiscids compare`"""
+
+import os
+from typing import Annotated, Any
+
+import typer
+
+from fiscids_sysid.cli import options
+from fiscids_sysid.cli.contains import read_plant
+from fiscids_sysid.cli.exact import Parameter, read_options
+from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
+from fiscids_sysid.errors import InputError
+
+
+@options.with_reading_options
+def command(
+    context: typer.Context,
+    model: options.ModelFile,
+    truth: Annotated[
+        str, typer.Argument(metavar="TRUTH", help='A formula such as "0.6*y[t-1] + sin(u[t-1])", a plant, or its file.')
+    ],
+    ode: Annotated[bool, typer.Option("--ode", help="TRUTH is differential equations, such as x' = -x + u.")] = False,
+    data: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The data that the model was fitted to, for the error budget.")
+    ] = None,
+    variables: Annotated[
+        str | None,
+        typer.Option(metavar="NAMES", help="Pair the truth's names with the model's: p=angle,f=torque, or in order."),
+    ] = None,
+    parameter: Parameter = None,
+    domain: Annotated[
+        str | None, typer.Option(metavar="BOX", help="LOW:HIGH for each regressor. By default the fitted range.")
+    ] = None,
+    inputs: options.OtherInputs = None,
+    outputs: options.OtherOutputs = None,
+    rows: options.Rows = None,
+    time_budget: Annotated[float, typer.Option(metavar="SECONDS", help="Time for the proofs and the fits.")] = 30,
+    report: options.Report = None,
+    as_json: options.AsJson = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Compare a model with the true equations: how far it is, how many states it needs, and what would help most."""
+    is_file = os.path.isfile(truth)  # noqa: PTH113 (a long formula is too long for a Path)
+    options.check_destinations({"--report": report}, [model, *filter(None, [data, truth * is_file])])
+    if data is None and (inputs or outputs or rows or reading):
+        raise InputError("the options that read data need --data. Add it, or leave them out.")
+
+    from fiscids_sysid import containment
+    from fiscids_sysid.cli import applying
+    from fiscids_sysid.containment.plants.ode import text_of
+    from fiscids_sysid.model import DynamicModel
+    from fiscids_sysid.model.reading import read_with_warnings
+
+    if data is None:
+        (fitted, warnings), records = read_with_warnings(model), None
+        for _, message in warnings:
+            warn(f"in the data that this model was fitted to, {message}")
+    else:
+        job = applying.read_job(model, data, inputs, outputs, rows, reading)
+        fitted, records = job.model, applying.as_data(job)
+    sides, values = read_options(domain, parameter)
+    if ode:
+        given: Any = read_plant(truth, fitted.input_names if isinstance(fitted, DynamicModel) else ())
+    else:
+        given = text_of(truth) if is_file else truth
+    with progress_bar() as progress:
+        found = containment.review(
+            fitted,
+            given,
+            _pairs(variables),
+            sides,
+            data=records,
+            parameters=values,
+            time_budget=time_budget,
+            progress=progress,
+        )
+    if report is not None:
+        from fiscids_sysid.report import Background, write_review
+
+        write_review(report, found, Background(remarks=remarks(), command=options.command_line(context)))
+    if data is None:
+        note("the error budget, and the N that the noise calls for, need the data. Add --data.")
+    if as_json:
+        show_json(found.to_dict() | {"report": report, "remarks": remarks()})
+    else:
+        show(str(found))
+    if report is not None:
+        say(f"wrote {report}")
+
+
+def _pairs(text: str | None) -> dict[str, str] | str | None:
+    if text is None or "=" not in text:
+        return text
+    pairs = [[side.strip() for side in entry.split("=", 1)] for entry in text.split(",")]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise InputError(f"cannot read --variables {text!r}. Write TRUTH=MODEL for each, as in p=angle,f=torque.")
+    return dict(map(tuple, pairs))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""The proofs that a function needs at least so many states, or that no number of them is enough."""
