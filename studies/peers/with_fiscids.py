@@ -1,23 +1,29 @@
-"""This toolbox. Settings are arguments of `QNARX`, which does its own search and scaling."""
+"""This toolbox. Settings are arguments of their `estimator`, by default `QNARX`, which scales and searches."""
 
 from importlib.metadata import version
 
 import harness
 import numpy as np
 
-from fiscids_sysid import QNARX
+import fiscids_sysid
 from fiscids_sysid.errors import EscapeError
+
+# Names are imported on first use, which must not be timed.
+ESTIMATORS = {name: getattr(fiscids_sysid, name, None) for name in ("QNARX", "QStateSpace")}
 
 
 class Fiscids:
     def __init__(self, u: np.ndarray, y: np.ndarray, settings: dict, earlier: object) -> None:
-        self.narx = narx = QNARX(**settings).fit(u, y)
-        self.facts = {"states": narx.model_.n_states, "y_lags": narx.lags_.y, "u_lags": narx.lags_.u}
-        self.facts |= {"backend": narx.result_.backend, "status": narx.result_.status}
+        settings = dict(settings)
+        self.fitted = fitted = ESTIMATORS[settings.pop("estimator", "QNARX")](**settings).fit(u, y)
+        self.facts = {"states": fitted.model_.n_states, "backend": fitted.result_.backend}
+        self.facts |= {"status": fitted.result_.status}
+        if hasattr(fitted, "lags_"):
+            self.facts |= {"y_lags": fitted.lags_.y, "u_lags": fitted.lags_.u}
 
     def simulate(self, u: np.ndarray, y_init: np.ndarray) -> np.ndarray:
         try:
-            return self.narx.simulate(u, y_init)
+            return self.fitted.simulate(u, y_init)
         except EscapeError:
             return np.full((len(u), y_init.shape[1]), np.nan)
 

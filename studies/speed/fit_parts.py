@@ -1,19 +1,24 @@
-"""The parts of speed.py that time whole fits. Each fit runs in a new process, with its kernels already in the cache."""
+"""The parts that time whole fits. Each fit runs in a new process, with its kernels already in the cache."""
 
-import json
-import tempfile
+import timeit
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
-from fiscids_sysid import QNARX
+import numpy as np
+
+from fiscids_sysid import QNARX, QStateSpace
 from fiscids_sysid.data.benchmarks import Benchmark, Split
 from studies.peers import launch
-from studies.peers.tables import duration, footprint, missed, note, ratio
+from studies.peers.tables import footprint, ratio
 
 GIVEN = {"n_states": 2, "y_lags": 2, "u_lags": [0, 1, 2], "random_state": 0}
 HASTY = {"n_starts": 1, "max_iterations": 5, "n_jobs": 1}
-OBJECTIVES = ("one-step", "simulation")
-SEARCHED = Path(__file__).parents[1] / "accuracy" / "results" / "measured" / "silverbox.json"
+STATE_SPACE = {"estimator": "QStateSpace", "order": 2, "n_states": 7, "random_state": 0}
+SHAPES = {
+    "tanh": (np.tanh, lambda a: np.log(np.cosh(a))),
+    "power": (np.square, lambda a: a * a * a),
+    "wave": (np.sin, np.cos),
+}
 
 
 def head(benchmark: Benchmark, rows: int) -> Benchmark:
@@ -29,75 +34,48 @@ def ours(benchmark: Benchmark, quick: bool, environment: dict[str, str] | None =
     return launch.run("fiscids", benchmark, settings, environment=environment)
 
 
-def point(method: str, label: str, benchmark: Benchmark, run: dict) -> dict:
-    error = next(iter(run["rmse"].values()))
-    facts = {"seconds": run["seconds"], "step_seconds": run["step_seconds"], "rmse": error}
-    return {"method": method, "label": label, "rows": len(benchmark.train.y), **facts}
-
-
-def peers_part(silverbox: Benchmark, quick: bool) -> dict:
-    """Time to a peer's test error on the same cores, and the time of a free-run step. Ratios use all training rows."""
-    count = len(silverbox.train.y)
-    whole, eighth = head(silverbox, count), head(silverbox, count // 8)
-    if quick:
-        peers = [("arx", {"y_lags": 2, "u_lags": 2, "feedthrough": True}, [whole])]
-    else:
-        searched = {method: runs[0]["settings"] for method, runs in json.loads(SEARCHED.read_text())["runs"].items()}
-        peers = [
-            ("fastcan", launch.FASTCAN_FIXED, [whole, eighth]),
-            # These two workers cap their own work, so fewer rows would hardly shorten their fits.
-            ("sysidentpy", searched["sysidentpy"], [whole]),
-            ("jax-sysid", searched["jax-sysid"], [whole]),
-        ]
-    points = [
-        point(
-            "fiscids", f"N = {n_states}, {objective}", part, ours(part, quick, n_states=n_states, objective=objective)
-        )
-        for part in ([whole] if quick else [whole, eighth])
-        for n_states in ([2] if quick else [2, 3])
-        for objective in OBJECTIVES[quick:]
-    ]
-    own, rows, steps = [each for each in points if each["rows"] == count], [], []
-    for method, settings, parts in peers:
-        runs = [point(method, "", part, launch.run(method, part, settings)) for part in parts]
-        points += runs
-        peer, name = runs[0], launch.TITLES[method]
-        what = f"To {name}'s {peer['rmse'] or float('inf'):.3g} {silverbox.unit}"
-        as_good = [each for each in own if each["rmse"] and each["rmse"] <= (peer["rmse"] or float("inf"))]
-        if not as_good:
-            rows.append(missed(what, f"not reached; {name} took {duration(peer['seconds'])}"))
-            as_good = own
-        best = min(as_good, key=lambda each: each["seconds"])
-        if as_good is not own:
-            what += f": {name} ÷ fiscids ({best['label']}, {best['rmse']:.3g} {silverbox.unit})"
-            rows.append(ratio(what, peer["seconds"], best["seconds"]))
-        steps.append(ratio(f"A free-run step: {name} ÷ fiscids", peer["step_seconds"], best["step_seconds"]))
-    return {"rows": rows + steps, "points": points, "unit": silverbox.unit, "title": silverbox.title}
-
-
-def compiler_part(silverbox: Benchmark, quick: bool) -> dict:
-    """The fit with N = 2 and given lags: memory, and first-use compilation."""
-    whole, rows = head(silverbox, len(silverbox.train.y)), []
-    for objective in OBJECTIVES[: 2 - quick]:
-        with tempfile.TemporaryDirectory() as cache:
-            first, again = (ours(whole, quick, {"FISCIDS_CACHE": cache}, objective=objective) for _ in range(2))
+def scale_part(quick: bool) -> dict:
+    """Growth with the rows of a Duffing oscillator: NARX with N = 2, and state space of order 2 with N = 7."""
+    few, many = (300, 3000) if quick else (100_000, 1_000_000)
+    long, rows = launch.simulated(many, test_rows=1000), []
+    for family, settings in [("NARX", GIVEN), ("State space", STATE_SPACE)][: 2 - quick]:
+        settings = settings | (HASTY if quick else {})
+        *_, small, large = (launch.run("fiscids", head(long, count), settings) for count in (few, few, many)[quick:])
         rows += [
-            footprint(f"{objective}: time and peak memory", again),
-            note(f"{objective}: first-use compilation", first["seconds"] - again["seconds"]),
+            ratio(f"{family}: {many:,} rows ÷ {few:,}", large["seconds"], small["seconds"]),
+            footprint(f"{family}: {many:,} rows", large),
         ]
     return {"rows": rows}
 
 
-def scale_part(quick: bool) -> dict:
-    """Growth with the number of rows on a simulated Duffing oscillator, for N = 2 and 5 regressors."""
-    few, many = (300, 3000) if quick else (100_000, 1_000_000)
-    long, rows = launch.simulated(many, test_rows=1000), []
-    for objective in OBJECTIVES[: 2 - quick]:
-        small, large = (ours(head(long, count), quick, objective=objective) for count in (few, many))
-        rows += [
-            ratio(f"{objective}: {many:,} rows ÷ {few:,}", large["seconds"], small["seconds"]),
-            footprint(f"{objective}: {many:,} rows", large),
-        ]
+def layer_pass(layer: object, xi: np.ndarray) -> np.ndarray:
+    """Return a layer's value in vectorised NumPy. A shape that has no gain is not worked out."""
+    y, kinds = xi @ layer.slope.T + layer.intercept, np.array(layer.kinds)
+    for kind in set(layer.kinds):
+        own = kinds == kind
+        a = xi @ layer.weights[own].T + layer.biases[own]
+        for shape, gains in zip(SHAPES[kind], np.moveaxis(layer.gains[:, own], 2, 0), strict=True):
+            if gains.any():
+                y += shape(a) @ gains.T
+    return y
+
+
+def free_run_part(quick: bool) -> dict:
+    """A free run of a neuron model, with its guard, against one NumPy pass of its layer over as many rows."""
+    train, count, rows = launch.simulated(300 if quick else 3000).train, 1000 if quick else 100_000, []
+    u, few = np.resize(train.u, (count, 1)), {"n_starts": 1, "max_iterations": 5, "n_jobs": 1}
+    models = {
+        f"NARX, {neurons} of {structure}": QNARX(1 + neurons, structure=structure, y_lags=3, u_lags=3, **few)
+        for structure, neurons in [("tanh", 4), ("tanh", 16), ("neurons", 9)]
+    } | {"State space of order 4, 8 of neurons": QStateSpace(4, 13, structure="neurons", **few)}
+    for what, estimator in list(models.items())[: 1 if quick else None]:
+        model = estimator.fit(train.u, train.y).model_
+        x = model.centre + 0.01 * np.random.default_rng(0).normal(size=(count, model.n_regressors))
+        xi = (x - model.centre) @ model.scaling.T
+        np.testing.assert_allclose(layer_pass(model.layer, xi), replace(model, guard=None).evaluate(x), atol=1e-9)
+        calls = partial(estimator.simulate, u, train.y[:20]), partial(layer_pass, model.layer, xi)
+        seconds = [min(timeit.repeat(call, number=1, repeat=9)) / count for call in calls]
+        rows.append(ratio(f"{what}: a row of the free run ÷ of NumPy's pass", *seconds))
     return {"rows": rows}
 
 

@@ -1,10 +1,11 @@
-"""The parts of speed.py that time the solver's pieces. They reach below the estimators, into `shooting`."""
+"""The parts that time the solver's pieces. They reach below the estimators, into `shooting`."""
 
 import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -20,9 +21,13 @@ from fiscids_sysid.shooting.flow.interval import interval
 from fiscids_sysid.shooting.flow.kernel import kernel
 from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import Objective, Settings
-from studies.peers.tables import missed, ratio
+from fiscids_sysid.shooting.state_space.descent import Effort, descend
+from fiscids_sysid.shooting.state_space.network import Form, Network
+from fiscids_sysid.shooting.state_space.program import Prior, Program, Rows, Segments
+from studies.peers.tables import ratio
 
 INTEGRATOR = Integrator(4, 4)
+CORES = ("one core", "two cores")
 
 
 def quickest(work: Callable[[], object], repeats: int = 5) -> float:
@@ -71,29 +76,19 @@ def kernel_part(quick: bool) -> dict:
     return {"rows": rows}
 
 
-def ipopt_part(quick: bool) -> dict:
-    """The two solvers on one program from one start, on one thread. IPOPT is stopped after 40 s."""
-    count, rows = 100 if quick else 2000, []
+def solved_by_both(count: int, n_states: int) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Return the time and the cost of Gauss-Newton, and those of IPOPT."""
     settings = Settings(Objective(ridge=1e-2), Integrator(4, 2), iterations=1000, tolerance=1e-9, integration=None)
-    for n_states in (1,) if quick else (1, 2):
-        task, what = problem(count, n_states), f"N = {n_states}, {count:,} samples: IPOPT ÷ Gauss-Newton"
-        with threadpool_limits(1):
-            if n_states > 1:
-                # There are several minima. A start well inside one basin sends both solvers to the same.
-                nearer = solve(task, replace(settings, iterations=8)).parameters
-                task = task.with_family(replace(task.family, start=nearer))
-            ours = solve(task, settings)
-            fast = quickest(lambda: solve(task, settings), 3)  # noqa: B023
-            begun = time.perf_counter()
-            theirs = solve_ipopt(task, replace(settings, deadline=time.time() + 40))
-            slow = time.perf_counter() - begun
-        gap = 1 - theirs.cost / ours.cost
-        if gap > 1e-6:
-            rows.append(missed(what, f"Gauss-Newton's cost is {gap:.1e} higher"))
-        else:
-            same = "the same cost" if gap > -1e-6 else f"IPOPT ended ({theirs.status}) at a cost {-gap:.1e} higher"
-            rows.append(ratio(f"{what}; {same}", slow, fast))
-    return {"rows": rows}
+    task = problem(count, n_states)
+    with threadpool_limits(1):
+        if n_states > 1:
+            # There are several minima. A start well inside one basin sends both solvers to the same.
+            nearer = solve(task, replace(settings, iterations=8)).parameters
+            task = task.with_family(replace(task.family, start=nearer))
+        least, fast = solve(task, settings).cost, quickest(lambda: solve(task, settings), 3)
+        begun = time.perf_counter()
+        cost = solve_ipopt(task, replace(settings, deadline=time.time() + 40)).cost
+        return (fast, least), (time.perf_counter() - begun, cost)
 
 
 def floor_seconds(rows: int, unknowns: int, threads: int) -> float:
@@ -117,16 +112,44 @@ def iteration_seconds(task: Regression, iterations: int) -> float:
     return (time.perf_counter() - ticks[0]) / len(ticks)
 
 
+def state_space_program(rows: int, order: int, neurons: int) -> tuple[Program, np.ndarray]:
+    """Return the output-error fit of the Duffing oscillator in one unbroken run, and a small random start."""
+    record, rng = PLANTS["duffing"].record(rows, noise=0.002), np.random.default_rng(0)
+    form = Form(order, 1, 1, (("tanh", neurons),))
+    free, (group,) = np.zeros(form.size, bool), form.groups
+    L, W, _ = form.split(free)
+    L[:, : form.one + 1] = L[:, group.values] = W[:, group.arguments] = True
+    network = Network(form, 0.1 * rng.normal(size=form.size) * free)
+    scaled = Rows(record.u / record.u.std(), record.y / record.y.std(), np.ones((rows, 1)), np.ones(rows), ((0, rows),))
+    program = Program(scaled, network, Prior(free, network.theta, 1.0 * free, np.ones(form.size)), Segments.of(scaled))
+    return program, program.unknowns(np.zeros((rows, order)))
+
+
+def state_space_seconds(program: Program, unknowns: np.ndarray, iterations: int) -> float:
+    point = program.evaluate(unknowns)
+    descend(program, point, Effort(1, 0.0))
+    begun = time.perf_counter()
+    costs = descend(program, point, Effort(iterations, 0.0)).costs
+    return (time.perf_counter() - begun) / (len(costs) - 1)
+
+
 def iteration_part(quick: bool) -> dict:
-    """A Gauss-Newton iteration with 5 regressors against the floor, the time that BLAS needs for JᵀJ alone."""
-    count, iterations, rows = (2000, 2, []) if quick else (100_000, 20, [])
+    """A whole Gauss-Newton iteration on 100,000 rows against the floor, the time that BLAS needs for JᵀJ alone."""
+    count, iterations, rows = (5000, 2, []) if quick else (100_000, 12, [])
+    timings = {}
     for n_states in (2,) if quick else (3, 4):
-        what, seconds = f"N = {n_states}, {count:,} rows", {}
-        for threads, cores in [(1, "one core"), (2, "two cores")]:
-            task = problem(count, n_states, threads)
-            with threadpool_limits(1):
-                seconds[threads] = iteration_seconds(task, iterations)
-                floor = floor_seconds(count, task.family.size, threads)
-            rows.append(ratio(f"{what}, {cores}: iteration ÷ floor", seconds[threads], floor))
-        rows.append(ratio(f"{what}: iteration on one core ÷ on two", seconds[1], seconds[2]))
+        tasks = [problem(count, n_states, threads) for threads in (1, 2)]
+        timings[f"NARX, N = {n_states}", tasks[0].family.size] = [partial(iteration_seconds, task) for task in tasks]
+    for order, neurons in [(2, 2)] if quick else [(3, 4), (6, 8)]:
+        program, unknowns = state_space_program(count, order, neurons)
+        timings[f"State space, order {order}, {neurons} neurons", len(unknowns)] = [
+            partial(state_space_seconds, replace(program, threads=threads), unknowns) for threads in (1, 2)
+        ]
+    for (what, unknowns), calls in timings.items():
+        with threadpool_limits(1):
+            seconds = [call(iterations) for call in calls]
+            floors = [floor_seconds(count // 4, unknowns, threads) * 4 for threads in (1, 2)]
+        what += f", {unknowns} unknowns"
+        rows.append(ratio(f"{what}: one core ÷ two", *seconds))
+        rows += [ratio(f"{what}, {cores} ÷ floor", *pair) for cores, *pair in zip(CORES, seconds, floors, strict=True)]
     return {"rows": rows}

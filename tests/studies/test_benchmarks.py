@@ -76,6 +76,6 @@ def test_the_accuracy_study_keeps_earlier_results_when_a_part_is_rerun(root, tmp
 def test_the_speed_study_writes_every_part(root, tmp_path):
     run(root, "-m", "studies.speed.fitting", "--quick", "--out", tmp_path)
     page = (tmp_path / "fitting-quick.md").read_text(encoding="utf-8")
-    assert page.count("\n## ") == 7
+    assert page.count("\n## ") == 10
     assert "IPOPT ÷ Gauss-Newton; the same cost" in page
     assert (tmp_path / "fitting-quick.png").read_bytes().startswith(b"\x89PNG")
