@@ -16,13 +16,13 @@ from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import inputs
 from fiscids_sysid.identify.display import Displayed
 from fiscids_sysid.identify.fitting import given_coordinates
-from fiscids_sysid.identify.fitting.assembly import settled
-from fiscids_sysid.identify.fitting.frame import spread
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.identify.options import Constraints, Progress, checked_options, silent
 from fiscids_sysid.identify.resources import blas_threads
 from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported
 from fiscids_sysid.identify.static import race
+from fiscids_sysid.identify.static.reach import final_model
+from fiscids_sysid.identify.static.samples import Samples, frame_of
 from fiscids_sysid.model import Mask, QModel
 from fiscids_sysid.model.arrays import Array, by_name, numbered
 from fiscids_sysid.shooting.flow.full_space import full_space
@@ -43,7 +43,7 @@ class Program:
     nlp: dict[str, ca.MX]
     arguments: dict[str, Array]
     options: dict[str, ca.Function]
-    _samples: race.Samples
+    _samples: Samples
     _fit: Fit
 
     @property
@@ -67,13 +67,14 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
         chosen with it.
     solver : "gauss-newton", or "ipopt", which starts at `start` if that is given, and else at the Gauss-Newton fit.
     centre : The point at which ξ = 0; by default the regressors' mean.
-    ridge : The weight on the squared nonlinear coefficients, in scaled units; "auto" sets it by the evidence.
+    ridge : The weight on the squared nonlinear coefficients, in scaled units; "auto" gives each its own, by the
+        evidence, and drops those that the rows do not support.
     loss : "squared", or "huber" against outliers.
     n_starts : How many starts to try; "auto" goes on until some agree, or one is exact.
     start : A `QModel` to start from. It fixes N and the centre.
     shooting : "multiple", or "single", which gives up on a start whose flows escape.
     constraints : `Constraints` on coefficients or outputs, for IPOPT.
-    guard : Whether the model gives way to a linear one far outside the data.
+    guard : Whether the model gives way to a linear one far outside the data, and further out if the fit is exact.
     max_iterations : The most iterations of any one solve.
     time_budget : Seconds, after which the best model so far is kept.
     random_state : The seed of the starts; None is 0.
@@ -145,7 +146,7 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
             if (samples.x.shape[1], samples.y.shape[1]) != (self.model_.n_regressors, self.model_.n_outputs):
                 raise InputError("refit needs the columns that fit had. Call fit for other ones.")
             samples = replace(samples, frame=self._frame)
-            fit = race.survived(race.polished(samples, self._fit, False, progress or silent), samples.options)
+            fit = race.refitted(samples, self._fit, progress or silent)
             new.candidates_ = self.candidates_
             return new._keep(samples, fit, None, began)
 
@@ -171,7 +172,7 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
         space = full_space(samples.pose(fit.family), Settings(fit.solution.objective, fit.solution.integrator), limits)
         return Program(space.nlp, space.arguments, space.options, samples, fit)
 
-    def _samples(self, X: Any, y: Any, sample_weight: Any) -> race.Samples:
+    def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         options = checked_options(self.get_params(deep=False))
         X, y, sample_weight = inputs.joined(X), inputs.joined(y), inputs.joined(sample_weight)
         self._output_names = inputs.names_of(y)
@@ -190,11 +191,10 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
             # Merged and sorted, the fit does not depend on the rows' order, and a weight of 2 equals a row given twice.
             rows, which = np.unique(np.hstack([x, y]), axis=0, return_inverse=True)
             x, y, weights = rows[:, : x.shape[1]], rows[:, x.shape[1] :], np.bincount(which.ravel(), weights)
-        centre, offset = (np.average(part, axis=0, weights=weights) for part in (x, y))
-        return race.Samples(x, y, weights, given_coordinates.frame_for(x, centre, offset, spread(y), options), options)
+        return Samples(x, y, weights, frame_of(x, y, weights, options), options)
 
-    def _keep(self, samples: race.Samples, fit: Fit, stopped: str | None, began: float) -> Self:
-        model, error = settled(samples.model(fit, samples.options.guard), samples.x, fit.solution.residual)
+    def _keep(self, samples: Samples, fit: Fit, stopped: str | None, began: float) -> Self:
+        model, error = final_model(samples, fit)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         self.model_ = replace(model, regressor_names=names, output_names=self._output_names)
         self.result_ = reported(fit, stopped, error, began)

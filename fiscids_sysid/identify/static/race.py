@@ -1,28 +1,23 @@
 """Fit regressors to outputs: race several starts at a given N, or first choose N on held-out rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fiscids_sysid.errors import EscapeError
 from fiscids_sysid.identify.fitting import given_coordinates, solving
-from fiscids_sysid.identify.fitting.assembly import Member, assembled
-from fiscids_sysid.identify.fitting.frame import Frame
 from fiscids_sysid.identify.fitting.solving import Fit
-from fiscids_sysid.identify.fitting.starts import enlarged, scattered
+from fiscids_sysid.identify.fitting.starts import enlarged, family_of, scattered
 from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress
 from fiscids_sysid.identify.resources import check_capacity, n_fields
 from fiscids_sysid.identify.selection.workers import Workers
-from fiscids_sysid.model import Integrator, Mask, QModel
-from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.identify.static import sparse
+from fiscids_sysid.identify.static.samples import Samples
+from fiscids_sysid.model import Integrator, Mask
 from fiscids_sysid.model.flow.structures import LAYERS, Shape
-from fiscids_sysid.shooting.damped import INTERRUPTED
-from fiscids_sysid.shooting.flow.family import Family
-from fiscids_sysid.shooting.flow.kernel import kernel
-from fiscids_sysid.shooting.flow.problems import Regression
+from fiscids_sysid.shooting.damped import ESCAPED, INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.ridges import huber_width
 from fiscids_sysid.shooting.settings import Objective, Settings
 
@@ -32,62 +27,10 @@ _SMALLEST_NOISE = 2e-3
 _ROUTES = ("stepwise", "at once", "bilinear", "lossless", "scattered", "scattered")
 _HEAT = 2
 _MOST_STARTS = 18
-_ROWS_AN_UNKNOWN = 40
-_LEAST_ROWS = 3000
-# Rows × unknowns × iterations that the default effort of one solve may spend.
-_EFFORT = 3e8
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Checked training rows, the frame that scales them, and the options."""
-
-    x: Array
-    y: Array
-    weights: Array
-    frame: Frame
-    options: Options
-
-    @cached_property
-    def scaled(self) -> tuple[Array, Array, Array]:
-        return self.frame.xi(self.x), self.frame.targets(self.x, self.y), self.weights
-
-    @cached_property
-    def linear(self) -> Fit:
-        return solving.linear(*self.scaled)
-
-    @cached_property
-    def corners(self) -> Array:
-        """ξ at some corners of the regressors' box."""
-        low = np.random.default_rng(0).random((64, self.x.shape[1])) < 0.5
-        return self.frame.xi(np.where(low, self.x.min(axis=0), self.x.max(axis=0)))
-
-    def pose(self, family: Family, threads: int = 1) -> Regression:
-        return Regression(family, *self.scaled, threads)
-
-    def part(self, rows: Any) -> "Samples":
-        return replace(self, x=self.x[rows], y=self.y[rows], weights=self.weights[rows])
-
-    def thinned(self, shape: Shape) -> "Samples":
-        """Return enough rows to tell good starts from bad ones, the outermost among them."""
-        count = max(_LEAST_ROWS, _ROWS_AN_UNKNOWN * self.x.shape[1] * n_fields(shape) // self.y.shape[1])
-        if len(self.x) < 2 * count:
-            return self
-        outermost = np.argpartition(np.square(self.scaled[0]).sum(axis=1), -50)[-50:]
-        return self.part(np.union1d(outermost, np.random.default_rng(0).choice(len(self.x), count, replace=False)))
-
-    def model(self, fit: Fit, guard: bool) -> QModel:
-        columns = list(range(self.x.shape[1]))
-        member, linear = (Member(self.frame, f.family, f.solution.integrator, columns) for f in (fit, self.linear))
-        model = assembled([member], self.frame, self.x, linear if guard else None)
-        return (
-            given_coordinates.out_of_fit(model, self.frame) if given_coordinates.in_data_units(self.options) else model
-        )
-
-    def iterations(self, shape: Shape, least: int, most: int) -> int:
-        """Return how many iterations a solve can afford."""
-        unknowns = self.x.shape[1] * n_fields(shape)
-        return int(np.clip(_EFFORT / (self.y.size * unknowns * (1 + unknowns / 500)), least, most))
+# The most fits that are made sparse, and the factor of the best held-out error within which they must lie.
+_FINALISTS, _CONTENDER = 6, 2.0
+# Below this residual there is no noise that sparse coefficients could leave out.
+_NOISELESS = 1e-5
 
 
 class Heat(NamedTuple):
@@ -97,6 +40,7 @@ class Heat(NamedTuple):
     number: int
     fit: Fit | None = None
     iterations: int = 0
+    by_route: bool = False
 
 
 def first_fit(samples: Samples, heat: Heat, settings: Settings) -> Fit:
@@ -131,19 +75,20 @@ def _merit(fit: Fit, samples: Samples) -> float:
         return np.inf
     if samples.options.ridge is not None:
         return float(np.sqrt(fit.solution.cost))
-    # A flow with a pole in a corner that the rows happen to miss fits them as well as one without.
-    p, integrator = fit.family.start, fit.solution.integrator
-    with np.errstate(all="ignore"):
-        y = (
-            kernel(fit.family.shape, integrator.order).ends(p, samples.corners, integrator.steps) @ p.readout.T
-            + p.offset
-        )
-    wild = not (np.abs(y) < 4 * np.abs(samples.scaled[1]).max()).all()
-    return (1 + 0.1 * wild) * fit.solution.residual / max(1 - fit.solution.freedom / samples.y.size, 0.05)
+    spare = max(1 - fit.solution.freedom / samples.y.size, 0.05)
+    return (1 + 0.1 * samples.has_pole(fit)) * fit.solution.residual / spare
 
 
-def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: Callable[[float], None]) -> Fit:
-    """Return the best start. Heats run until a fit is exact, or several agree, as they soon do on noisy data."""
+def _finalists(samples: Samples, shape: Shape) -> int:
+    """Return how many fits of this shape can be made sparse: none if the user has fixed the ridge or the terms."""
+    options = samples.options
+    if options.ridge is not None or options.constraints is not None or isinstance(options.structure, Mask):
+        return 0
+    return samples.iterations(shape, 0, _FINALISTS * sparse.ITERATIONS) // sparse.ITERATIONS
+
+
+def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: Callable[[float], None]) -> list[Fit]:
+    """Return the starts, best first. Heats run until a fit is exact, or several agree, as they soon do under noise."""
     options, fits = samples.options, list[Fit]()
     brief = samples.iterations(shapes[-1], 15, 40)
     most = options.n_starts or (
@@ -151,7 +96,7 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
     )
 
     def run(heats: list[Heat]) -> list[Fit]:
-        done = workers.run(_run_heat, heats, lambda fit: fit.solution.status, lambda _: tick(len(fits) / most))
+        done = workers.run(_run_heat, heats, _status, lambda _: tick(len(fits) / most))
         return list(filter(None, [fit or heat.fit for fit, heat in zip(done, heats, strict=True)]))
 
     def merit(fit: Fit) -> float:
@@ -161,6 +106,7 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
         merits = sorted(map(merit, fits))
         # Starts that agree on a very small residual have found one local minimum, not the noise.
         noisy = len(merits) > 1 and (merits[0] > _SMALLEST_NOISE or options.ridge is not None)
+        noisy = noisy and len(merits) >= min(4, _finalists(samples, shapes[-1]))
         return options.n_starts is None and (merits[0] < _NEARLY_EXACT or (noisy and merits[1] < 1.03 * merits[0]))
 
     record = np.inf
@@ -171,18 +117,21 @@ def raced(samples: Samples, shapes: tuple[Shape, ...], workers: Workers, tick: C
             record = merit(fits[-1])
             fits[-1:] = run([Heat(shapes, 0, fits[-1], brief)])
     if not fits:
-        return first_fit(samples, Heat(shapes, 1), replace(options.settings(1, 1), iterations=0))
-    return min(fits, key=lambda fit: _merit(fit, samples))
+        return [first_fit(samples, Heat(shapes, 1), replace(options.settings(1, 1), iterations=0))]
+    return sorted(fits, key=merit)
 
 
 def _ladder(shared: tuple[Samples, Samples], heat: Heat) -> list[tuple[Fit, float]]:
-    """Grow one start through its shapes, while that helps on the held-out rows."""
+    """Grow one start through its shapes, while that helps on the held-out rows. `by_route`, go straight there."""
     (samples, held_out), fit, steps = shared, shared[0].linear, list[tuple[Fit, float]]()
     rng = np.random.default_rng([samples.options.seed, heat.number])
     for shape in (None, *heat.shapes):
         if shape is not None:
             settings = samples.options.settings(samples.iterations(shape, 15, 50), 2e-3)
-            fit = solving.grown(samples.pose, fit, shape, rng, settings)
+            if heat.by_route:
+                fit = first_fit(samples, heat, settings)
+            else:
+                fit = solving.grown(samples.pose, fit, shape, rng, settings)
         errors = (samples.model(fit, True).quietly(held_out.x)[0] - held_out.y) / samples.frame.unit
         weights = np.broadcast_to(held_out.weights[:, None], errors.shape)
         objective = replace(
@@ -199,14 +148,14 @@ def _ladder(shared: tuple[Samples, Samples], heat: Heat) -> list[tuple[Fit, floa
     return steps
 
 
-def chosen(samples: Samples, workers: Workers, tick: Callable[[float], None]) -> tuple[Fit, list[dict[str, Any]]]:
-    """Return the fit of the structure and N that do best on every fifth row, and the table of those tried."""
+def ladders(samples: Samples, workers: Workers, tick: Callable[[float], None]) -> tuple[list[Fit], dict[Fit, float]]:
+    """Return each ladder's best fit on every fifth row, if it is near the best of all; and every fit's error there."""
     options, (n, m) = samples.options, (samples.x.shape[1], samples.y.shape[1])
     pool = samples.thinned(Shape("tanh", 24))
     apart = np.random.default_rng(0).permutation(len(pool.x)) % 5 == 0
     workers.shared = (pool.part(~apart), pool.part(apart))
     heats = []
-    for structure in [options.structure] if isinstance(options.structure, str) else ["full", "tanh"]:
+    for structure in [options.structure] if isinstance(options.structure, str) else ["full", "tanh", "neurons"]:
         if structure in LAYERS:
             shapes = [Shape(structure, count, m) for count in (1, 2, 4, 6, 9, 13, 18, 24)]
         else:
@@ -214,20 +163,32 @@ def chosen(samples: Samples, workers: Workers, tick: Callable[[float], None]) ->
         small = [shape for shape in shapes if n * n_fields(shape) <= min(700, 2 * pool.y.size)] or shapes[:1]
         check_capacity(len(samples.x), n, m, small[-1], options.n_jobs)
         heats += [Heat(tuple(small), k) for k in range(options.n_starts or 2)]
-    ladders = workers.run(_ladder, heats, lambda steps: steps[-1][0].solution.status, tick)
-    steps = [step for k, ladder in enumerate(filter(None, ladders)) for step in ladder[k > 0 :]]
-    steps = sorted(steps, key=lambda step: max(step[1], EXACT) * 1.01 ** step[0].family.shape.n_states)
-    table = [
+        if structure == "full" and options.n_starts is None and (three := Shape("full", max(3, m + 1))) in small:
+            # Growing state by state misses minima that the other routes find.
+            heats += [Heat((three,), k, by_route=True) for k in (1, 2, 3)]
+    done = list(filter(None, workers.run(_ladder, heats, lambda steps: steps[-1][0].solution.status, tick)))
+    errors = {fit: error for k, steps in enumerate(done) for fit, error in steps[k > 0 :]}
+
+    def rank(fit: Fit) -> float:
+        return max(np.nan_to_num(errors[fit], nan=np.inf), EXACT) * 1.01**fit.family.shape.n_states
+
+    errors = {fit: errors[fit] for fit in sorted(errors, key=rank)}
+    best = [min((fit for fit, _ in steps[1:]), key=rank) for steps in done if len(steps) > 1]
+    best = sorted(best + [steps[0][0] for steps in done[:1]], key=rank)
+    return [fit for fit in best if rank(fit) <= _CONTENDER * rank(best[0])] or [samples.linear], errors
+
+
+def _table(errors: dict[Fit, float], winner: Fit) -> list[dict[str, Any]]:
+    return [
         {
             "structure": fit.family.shape.structure if fit.family.shape.n_coupled else "linear",
             "n_states": fit.family.shape.n_states,
             "parameters": fit.family.size,
-            "validation": score,
-            "chosen": k == 0,
+            "validation": error,
+            "chosen": fit is winner,
         }
-        for k, (fit, score) in enumerate(steps)
+        for fit, error in errors.items()
     ]
-    return (steps[0][0] if steps else samples.linear), table
 
 
 def shapes_of(samples: Samples) -> tuple[Shape, ...]:
@@ -238,46 +199,79 @@ def shapes_of(samples: Samples) -> tuple[Shape, ...]:
     return shapes
 
 
-def polished(samples: Samples, fit: Fit, same_rows: bool, progress: Progress) -> Fit:
-    """Return the fit carried to convergence on all the rows, by the user's solver."""
-    options = samples.options
+def finished(samples: Samples, fits: list[Fit], same_rows: bool, progress: Progress) -> tuple[Fit, int]:
+    """Return the final fit to all the rows, and which of `fits` it came from.
+
+    The first is carried to convergence. If noise is left, it and the next are made sparse, and the best of those wins.
+    """
+    options, fit, winner = samples.options, fits[0], 0
     count = options.max_iterations or samples.iterations(fit.family.shape, 30, 200)
     # A given ridge makes one well-defined optimum, which is worth reaching closely.
     tolerance = 1e-4 if options.ridge is None else 1e-10
     settings = options.settings(
-        count, tolerance, integration=2e-3, most_work=768, watch=lambda k: progress(0.8 + 0.2 * k / count, "refining")
+        count, tolerance, integration=2e-3, most_work=768, watch=lambda k: progress(0.6 + 0.2 * k / count, "refining")
     )
     if options.solver != "ipopt" or options.start is None:
         fit = solving.advanced(lambda family: samples.pose(family, options.n_jobs), fit, settings, same_rows)
+    if fit.solution.status not in (INTERRUPTED, TIME_LIMIT, ESCAPED) and fit.solution.residual > _NOISELESS:
+        numbers = [k for k, each in enumerate(fits) if k < _finalists(samples, each.family.shape)]
+        # The fine steps of a last solve would slow every round.
+        first = replace(fit, solution=replace(fit.solution, integrator=fits[0].solution.integrator))
+        tasks = [fits[k] if k else first for k in numbers]
+        workers = Workers((samples, options.n_jobs if len(tasks) == 1 else 1), options.n_jobs, options.deadline)
+        done = workers.run(_made_sparse, tasks, _status, lambda share: progress(0.8 + 0.19 * share, "dropping terms"))
+        found = [(fit, 0), *((each, k) for each, k in zip(done, numbers, strict=True) if each)]
+        fit, winner = min(found, key=lambda pair: sparse.score(samples, pair[0]))
+        fit = fit.ended(workers.stopped) if workers.stopped and tasks else fit
     if options.solver == "ipopt" and fit.solution.status != INTERRUPTED:
         settings = replace(settings, iterations=options.max_iterations or 1000)
-        fit = solving.by_ipopt(
-            samples.pose(fit.family), fit, settings, given_coordinates.limits_for(samples.frame, options)
-        )
-    return fit
+        limits = given_coordinates.limits_for(samples.frame, options)
+        fit = solving.by_ipopt(samples.pose(fit.family), fit, settings, limits)
+    return fit, winner
+
+
+def _made_sparse(shared: tuple[Samples, int], fit: Fit) -> Fit:
+    return sparse.made_sparse(shared[0], fit, shared[1])
+
+
+def _status(fit: Fit) -> str:
+    return fit.solution.status
+
+
+def refitted(samples: Samples, fit: Fit, progress: Progress) -> Fit:
+    """Return the fit carried on to other rows, where the terms that it had dropped are free again."""
+    options, start = samples.options, fit.family.start
+    if options.start is not None or isinstance(options.structure, Mask):
+        family = replace(given_coordinates.first_family(samples.frame, options, None), start=start)
+    else:
+        family = family_of(fit.family.shape, start, fit.amplitude)
+    fit = replace(fit, family=family)
+    return survived(finished(samples, [fit], False, progress)[0], options)
 
 
 def fit_static(samples: Samples, progress: Progress) -> tuple[Fit, list[dict[str, Any]], str | None]:
     """Return the fit, the table of candidates, and what cut it short, if anything did."""
-    options, table = samples.options, list[dict[str, Any]]()
+    options, errors = samples.options, dict[Fit, float]()
     hurried = replace(samples, options=options.within(SEARCH_SHARE))
     workers = Workers(hurried, options.n_jobs, hurried.options.deadline)
     pool = samples
 
     def tick(share: float) -> None:
-        progress(0.8 * share, "trying starts")
+        progress(0.6 * share, "trying starts")
 
     if options.n_states is None:
-        fit, table = chosen(hurried, workers, tick)
+        fits, errors = ladders(hurried, workers, tick)
     elif options.solver == "ipopt" and options.start is not None:
-        fit = at_start(samples)
+        fits = [at_start(samples)]
     else:
         shapes = shapes_of(samples)
         workers.shared = pool = hurried.thinned(shapes[-1])
-        fit = raced(pool, shapes, workers, tick)
+        fits = raced(pool, shapes, workers, tick)
+        fits = [fit for fit in fits if not fit.solution.residual > _CONTENDER * fits[0].solution.residual][:4]
+    fit, winner = fits[0], 0
     if workers.stopped != INTERRUPTED and not fit.escaped:
-        fit = polished(samples, fit, options.n_states is not None and len(pool.x) == len(samples.x), progress)
-    return survived(fit, options), table, workers.stopped
+        fit, winner = finished(samples, fits, options.n_states is not None and len(pool.x) == len(samples.x), progress)
+    return survived(fit, options), _table(errors, fits[winner]), workers.stopped
 
 
 def at_start(samples: Samples) -> Fit:
