@@ -63,8 +63,8 @@ def compiler_part(silverbox: Benchmark, release: Path | None, quick: bool) -> di
     whole, runs, rows = head(silverbox, len(silverbox.train.y)), [], []
     for source in filter(None, (ROOT, release)):
         with tempfile.TemporaryDirectory() as cache:
-            runs.append([ours(whole, quick, _environment(source, cache)) for _ in range(2)])
-    for state, own, *other in zip(("an empty", "a filled"), *runs, strict=True):
+            runs.append([ours(whole, quick, _environment(source, cache)) for _ in range(2 - quick)])
+    for state, own, *other in zip(("an empty", "a filled"), *runs, strict=False):
         what = f"With {state} cache"
         if other and other[0]["backend"] != "compiled":
             rows.append(missed(what, f"{duration(own['seconds'])}; the release found no compiler"))
