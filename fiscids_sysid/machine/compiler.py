@@ -72,13 +72,11 @@ def _object_code(source: str, machine: Any, loops: bool) -> bytes:
 
 
 def _address(array: np.ndarray | None) -> int | None:
-    """The buffer protocol is several times quicker than `array.ctypes`, where it can be used."""
+    """NumPy's C interface puts the data's address first in an array. Reading it there is several times quicker."""
     if array is None:
         return None
     assert array.flags.c_contiguous and array.itemsize == 8
-    if array.flags.writeable and array.size:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    return int(array.ctypes.data)
+    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value
 
 
 class Kernel:

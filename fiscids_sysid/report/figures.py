@@ -51,6 +51,12 @@ def shorten(text: str, width: int) -> str:
 
 def _svg(figure: Figure, kind: str) -> str:
     buffer = io.StringIO()
+    for ax in figure.axes:
+        ax.minorticks_off()
+    if layout := figure.get_layout_engine():
+        # Left to itself, saving would draw the whole figure once more, only to lay it out.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(
         buffer, format="svg", transparent=True, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
     )
