@@ -87,7 +87,7 @@ def automatic(name, seed):
     """Return the label and the model of QAuto(compact=True). The seed draws the record, and seeds the fit."""
     plant = PLANTS[name]
     record = plant.record(ROWS, NOISE, seed)
-    auto = QAuto(compact=True, random_state=seed).fit(record.u, record.y)
+    auto = QAuto(compact=True, random_state=seed, n_jobs=1).fit(record.u, record.y)
     (kind, words), *_ = auto.predictor_.describe()
     return f"QAuto, seed {seed}: Q_{auto.model_.n_states}, {kind.lower()} {words}", auto
 
@@ -110,7 +110,7 @@ def main():
             f"polynomial NARX, degree {degree}": polynomial,
             "linear ARX": narx.baseline_,
         }
-        least = None
+        least, time = None, task.plant.sample_time * np.arange(min(240, 60 * changes))
         for label, model in models.items():
             mpc, noisy = task.mpc(model), model not in (task.truth, built)
             runs = [task.track(mpc, changes, noisy, preview) for preview in (False, True)]
@@ -122,8 +122,8 @@ def main():
             print(*rows[-1], file=sys.stderr)
             if label.startswith(("true", "QAuto, seed 0", "linear")):
                 short = label.partition(":")[0]
-                axis.plot(runs[0].time[:240], runs[0].y[:240, 0], label=short, linewidth=1 if noisy else 3, alpha=0.8)
-        axis.step(runs[0].time[:240], runs[0].reference[:240, 0], "k--", where="post", linewidth=0.7, label="reference")
+                axis.plot(time, runs[0].y[:240, 0], label=short, linewidth=1 if noisy else 3, alpha=0.8)
+        axis.step(time, runs[0].reference[:240, 0], "k--", where="post", linewidth=0.7, label="reference")
         axis.set(title=name, ylabel=task.plant.output_names[0])
     axes[-1, 0].set_xlabel("time")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

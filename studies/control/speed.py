@@ -42,12 +42,22 @@ def with_do_mpc(task, system, references):
         # The last row's input is not part of the state.
         measured = system.state_at_last_row([*U, U[-1]], Y)[:, None]
         parameters["_p", 0, "wanted"] = reference
-        started = time.perf_counter()
+        started = time.process_time()
         U.append(mpc.make_step(measured)[:, 0])
-        seconds.append(time.perf_counter() - started)
+        seconds.append(time.process_time() - started)
         state = np.array(plant.step(state, U[-1]))
     cost = np.sum((Y[1:] - references) ** 2 @ task.cost.output) + np.sum(np.diff(U, axis=0) ** 2 @ task.cost.rate)
     return cost, np.array(seconds)
+
+
+def cpu_seconds(mpc, u0, run):
+    """Return the CPU time of each step, as the run is replayed."""
+    mpc.reset(u0)
+    stamps = [time.process_time()]
+    for y, reference in zip(run.measured, run.reference, strict=True):
+        mpc.step(y, reference)
+        stamps.append(time.process_time())
+    return np.diff(stamps)
 
 
 def main():
@@ -65,7 +75,7 @@ def main():
             # do-mpc is given the measurements as they are, with no disturbance estimate. So are these.
             mpc = task.mpc(system, solver, observer=control.Observer(1, 0))
             run = control.closed_loop(mpc, task.truth, task.plant.x_rest, references, u0=task.plant.u_rest)
-            results[label] = run.cost, run.seconds
+            results[label] = run.cost, cpu_seconds(mpc, task.plant.u_rest, run)
             if solver != "ipopt":
                 in_c[f"{label}, in C"] = run.cost, *replayed(mpc, task.plant.u_rest, run)
         their_cost, theirs = results["do-mpc"]
@@ -82,7 +92,7 @@ def main():
         ["Plant", "Solver", "Mean step (ms)", "Longest later step", "First step", "Speed-up", "From Python's", "Cost"],
         rows,
         f"Speed-up and cost are beside do-mpc {do_mpc.__version__}, over {len(references)} samples on the true "
-        f"plant, at horizon {HORIZON}. A step is the whole call, from measurement to move. The C is compiled with "
+        f"plant, at horizon {HORIZON}. A step is the CPU time from measurement to move. The C is compiled with "
         "-O2, and replays the measurements of Python's run, whose cost it is given. \"From Python's\" is the largest "
         "difference of a move.",
     )
