@@ -4,8 +4,11 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.model import DynamicModel, QModel
+from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.system import StateSpace
 
 
@@ -31,4 +34,9 @@ def state_space(model: Any) -> StateSpace:
 
 @lru_cache(maxsize=64)
 def _system_of(model: DynamicModel) -> StateSpace:
-    return replace(model.system(), state_after=model.state_after, members=tuple(map(_system_of, model.members)))
+    def guarded_at(u: Array, y: Array) -> bool:
+        rows = 2 * model.least_warm_up + 2
+        return bool(model.ahead(np.tile(u, (rows, 1)), np.tile(y, (rows, 1)), 1)[1][-1])
+
+    members = tuple(map(_system_of, model.members))
+    return replace(model.system(), state_after=model.state_after, guarded_at=guarded_at, members=members)

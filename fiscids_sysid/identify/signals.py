@@ -17,6 +17,7 @@ from fiscids_sysid.model import DynamicModel
 from fiscids_sysid.model.arrays import Array, is_integer, is_several, numbered, stretches
 
 _LEAST_ROWS = 16
+_ROWS_AT_REST = 30
 
 
 def _is_several(values: Any) -> bool:
@@ -70,14 +71,16 @@ class Training:
         ]
         if not parts:
             raise InputError("too few rows: none has all its values and a weight. Check for an empty column.")
+        found = self.diagnosis
+        if one_event := 0 < parts[0][0].shape[1] == len(set(found.two_level) & set(found.few_changes)):
+            parts = [_from_rest(*part) for part in parts]
         u, y, weights, durations = (np.concatenate(column) for column in zip(*parts, strict=True))
         if len(y) > _LEAST_ROWS:
             inputs.require_variation(u, self.input_names, "input")
             inputs.require_variation(y, self.output_names, "output")
         ends = np.cumsum([len(part[1]) for part in parts]).tolist()
         means = np.append(y.mean(axis=0), u.mean(axis=0))
-        spans, found = tuple(zip([0, *ends], ends, strict=False)), self.diagnosis
-        one_event = 0 < u.shape[1] == len(set(found.two_level) & set(found.few_changes))
+        spans = tuple(zip([0, *ends], ends, strict=False))
         timing = self.sample_time, durations if self.times else None
         return Records(
             u,
@@ -92,6 +95,19 @@ class Training:
             one_event,
             found.dead_times,
         )
+
+
+def _from_rest(u: Array, y: Array, weights: Array, durations: Array) -> tuple[Array, Array, Array, Array]:
+    """Return a step test with some rows of rest before its step, where the log begins just before it.
+
+    Without them a model's first state can stand in for the step, and any gain fits.
+    """
+    before = int((u != u[0]).any(axis=1).argmax())
+    if not 0 < before < _ROWS_AT_REST / 3:
+        return u, y, weights, durations
+    rows = np.maximum(np.arange(before - _ROWS_AT_REST, len(u)), 0)
+    rest = np.tile(y[:before].mean(axis=0), (_ROWS_AT_REST - before, 1))
+    return u[rows], np.vstack([rest, y]), weights[rows], durations[rows]
 
 
 def training(

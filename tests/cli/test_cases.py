@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from fiscids_sysid import load
@@ -68,3 +69,13 @@ def test_a_joined_file_is_not_overwritten(fiscids):
     line = f"fit forecast.csv+one_step.csv --input u --output T1 {SMALL}"
     assert "would overwrite one_step.csv" in fiscids(f"{line} --save one_step.csv", 2).stderr
     assert "one_step.csv is put on the times of forecast.csv" in fiscids(line).stderr
+
+
+def test_three_outputs_get_three_states_and_the_model_that_was_validated(fiscids):
+    line = "fit three_outputs.csv --input u1,u2,u3 --output y1,y2,y3 --states 2 --y-lags 1 --u-lags 1 --jobs 1"
+    result = fiscids(f"{line} --json --save m.json")
+    assert "3 outputs need 3 states" in result.stderr
+    assert all(each["fit_percent"] > 97 for each in json.loads(result.stdout)["scores"][0]["free_run"].values())
+    table = pd.read_csv("three_outputs.csv")
+    scores = load("m.json").evaluate(table[["u1", "u2", "u3"]], table[["y1", "y2", "y3"]]).free_run
+    assert min(scores.coverage) > 0.85

@@ -59,7 +59,7 @@ def follows_outputs(stretches: Stretches, k: int) -> bool:
     left = [target - X @ solve_most_rows(X, target) for X in tables]
     usual_own, usual_past, usual_present = (spread(each) ** 2 for each in left)
     if usual_present < _LEFT_BY_A_LAW * usual_own and _set_point_moves(
-        data, k, left[2], usual_present < _EXACT * usual_own
+        data, k, left[2], left[0], usual_present < _EXACT * usual_own
     ):
         return True
     if with_past < _LEFT_BY_A_LAW * own and own > 1e-2:
@@ -105,7 +105,7 @@ def _regulated(data: Lagged, k: int, own: float) -> bool:
     return bool(slow[1] < 0.2 * slow[0] or alternates or (gains[j] < 0 and own > 0.1) or nearly_white)
 
 
-def _set_point_moves(data: Lagged, k: int, left: Array, exact: bool) -> bool:
+def _set_point_moves(data: Lagged, k: int, left: Array, by_own_past: Array, exact: bool) -> bool:
     """Say whether, on the few rows that break a law, the input jumped and no output did.
 
     Feed-through does that only where it saturates, which is at the input's extremes, or where its powers help.
@@ -122,7 +122,9 @@ def _set_point_moves(data: Lagged, k: int, left: Array, exact: bool) -> bool:
         return False
     if exact:
         size = np.abs(data.u[data.rows, k])
-        return bool(first.sum() < 5 or np.mean(size[first] > np.quantile(size, 0.7)) < 0.9)
+        # A derivative's kick is at the input's extremes too, but far beyond what the input's own past foretells.
+        kicked = np.median(np.abs(by_own_past[first])) > 10 * spread(by_own_past)
+        return bool(first.sum() < 5 or kicked or np.mean(size[first] > np.quantile(size, 0.7)) < 0.9)
     shapes = np.column_stack([data.u[:, k] ** 2, data.u[:, k] ** 3, np.tanh(data.u[:, k])])
     linear = np.column_stack([past, data.u[data.rows]])
     curved = np.column_stack([linear, data.at(shapes, range(_LAW_LAGS + 1))])

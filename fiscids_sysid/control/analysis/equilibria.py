@@ -170,7 +170,7 @@ def equilibrium(model: Any, u: Any = None, y: Any = None) -> Equilibrium:
             "leave some free, as NaN. An integrating plant rests at only one input: give y."
         )
     if not found[0].in_fitted_range:
-        where = state_space(model).outside(found[0].u, found[0].y)
+        where = state_space(model).outside(found[0].u, found[0].y) or "the guard acts there"
         logger.warning("The equilibrium lies outside the fitted range (%s).", where)
     return found[0]
 
@@ -194,4 +194,6 @@ def _matrices(linear: ca.Function, x: Array, u: Array) -> tuple[Array, Linearisa
 def equilibrium_at(system: StateSpace, state: Array, u: Array) -> Equilibrium:
     x = state[: len(system.x_nominal)]
     y, matrices = _matrices(_linearising(system), x, u)
-    return Equilibrium(u, y, x, np.linalg.eigvals(matrices.A), not system.outside(u, y))
+    # Under feedback the data can span both ranges and still never come near this pair. The guard's rest is no plant's.
+    inside = not system.outside(u, y) and not (system.guarded_at and system.guarded_at(u, y))
+    return Equilibrium(u, y, x, np.linalg.eigvals(matrices.A), inside)

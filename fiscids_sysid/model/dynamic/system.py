@@ -63,6 +63,8 @@ class StateSpace:
     delays: tuple[int, ...] = None  # type: ignore[assignment]
     noise: Noise | None = None
     state_after: Callable[[Array, Array], Array] | None = None
+    #: Whether a model's guard acts while it rests at (u, y).
+    guarded_at: Callable[[Array, Array], bool] | None = None
     members: tuple["StateSpace", ...] = ()
 
     def __post_init__(self) -> None:
