@@ -55,6 +55,10 @@ class Records:
         """The inputs of a candidate, which on uneven rows end with the duration."""
         return self.u if self.durations is None else np.column_stack([self.u, self.durations])
 
+    @cached_property
+    def longest(self) -> int:
+        return max(end - first for first, end in self.stretches)
+
     def count(self, reach: int) -> int:
         """Return how many rows have `reach` others before them."""
         return sum(max(0, end - first - reach) for first, end in self.stretches)

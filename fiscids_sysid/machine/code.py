@@ -130,8 +130,8 @@ class Memory:
         assert value.kind == self.kind
         self.code.lines.append(f"store {value}, ptr {(self + index).name}, align 8")
 
-    def add(self, index: Any, value: Value) -> None:
-        self[index] = self.vector(index, value.width) + value
+    def add(self, index: Any, value: Value | float) -> None:
+        self[index] = self.vector(index, getattr(value, "width", 1)) + value
 
     def gather(self, rows: list[Value], stride: Any) -> Value:
         """Return the vector of the entries row·stride."""

@@ -1,7 +1,7 @@
 """How accurate is a default fit on eight measured records, beside linear ARX and three other toolboxes?
 
 Each result is stored by method and record, so `--methods` and `--records` rerun a part and rebuild the whole table.
-docs/benchmarks.md gives the method.
+Our own column is that of `studies.accuracy.defaults`. docs/benchmarks.md gives the method.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from studies.peers import launch
 from studies.peers.tables import figure, markdown
 
 METHODS = {**launch.TITLES, "fastcan-fixed": "fastcan, fixed"}
+OTHERS = [method for method in METHODS if method != "fiscids"]
 # CPU seconds of search on a short and on a long record. A toolbox whose candidates cost more gets more.
 BUDGETS = {"arx": (2, 10), "sysidentpy": (10, 40), "fastcan": (30, 70), "jax-sysid": (50, 110)}
 # Champneys, Beintema, Tóth, Schoukens and Rogers, arXiv:2405.10779: Silverbox's three tests, then one a record.
@@ -33,10 +34,7 @@ PUBLISHED = {
 }
 
 
-def measure(method: str, benchmark: Benchmark, seeds: list[int], quick: bool) -> list[dict]:
-    if method == "fiscids":
-        given = {"n_states": 2, "y_lags": 2, "u_lags": 2, "n_jobs": 1} if quick else {}
-        return [launch.run(method, benchmark, {"random_state": seed, **given}) for seed in seeds]
+def measure(method: str, benchmark: Benchmark, quick: bool) -> list[dict]:
     if method == "fastcan-fixed":
         return [launch.run("fastcan", benchmark, launch.FASTCAN_FIXED, one_core=True)]
     budget = 0 if quick else BUDGETS[method][len(benchmark.train.y) >= 5_000]
@@ -75,32 +73,6 @@ def score_table(results: dict[str, dict]) -> str:
     return f"{table}\n\nfiscids is the best, or within 5% of the best, on {wins} of {len(ratios)} records."
 
 
-def lag_text(channels: list[list[int]]) -> str:
-    def one(lags: list[int]) -> str:
-        return f"{lags[0]}–{lags[-1]}" if len(lags) > 2 and lags[-1] - lags[0] < len(lags) else ",".join(map(str, lags))
-
-    return " / ".join(dict.fromkeys(one(lags) or "none" for lags in channels))
-
-
-def our_table(results: dict[str, dict]) -> str:
-    rows = [
-        [
-            found["title"],
-            run["settings"]["random_state"],
-            " / ".join(figure(score) for score in run["rmse"].values()),
-            run["states"],
-            lag_text(run["y_lags"]),
-            lag_text(run["u_lags"]),
-            figure(run["seconds"]),
-            round(run["megabytes"]),
-            "finite" if run["finite_doubled"] else "ran away",
-        ]
-        for found in results.values()
-        for run in found["runs"].get("fiscids", [])
-    ]
-    return markdown(["Record", "Seed", "RMSE", "N", "y lags", "u lags", "Seconds", "Peak MB", "Input doubled"], rows)
-
-
 def peer_table(results: dict[str, dict]) -> str:
     rows = [
         [
@@ -113,9 +85,8 @@ def peer_table(results: dict[str, dict]) -> str:
             ", ".join(f"{name} {value}" for name, value in run["settings"].items()),
         ]
         for found in results.values()
-        for method in METHODS
+        for method in OTHERS
         for run in found["runs"].get(method, [])
-        if method != "fiscids"
     ]
     return markdown(["Record", "Method", "Budget, s", "Tried", "CPU seconds", "Input doubled", "Chosen settings"], rows)
 
@@ -128,7 +99,7 @@ Written by `python -m studies.accuracy.measured`. [The manual](../../../docs/ben
 
 ## Free-run RMSE on the test rows
 
-For fiscids: the median of the seeds, and the worst in brackets. The best of a row is bold.
+For fiscids, which is `QAuto()`: the median of the seeds, and the worst in brackets. The best of a row is bold.
 
 {score_table(results)}
 
@@ -138,10 +109,6 @@ From Champneys, Beintema, Tóth, Schoukens and Rogers, "Baseline results for sel
 benchmarks", arXiv:2405.10779 (2024).
 
 {published}
-
-## The default fits
-
-{our_table(results)}
 
 ## The other methods' searches
 
@@ -154,13 +121,12 @@ CPU seconds cover the search and the final fit, on one core of a machine that wa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default=os.environ.get("FISCIDS_DATA"), help="the folder of the measured records")
-    parser.add_argument("--methods", nargs="*", choices=METHODS, help="default: all; none only rebuilds the table")
+    parser.add_argument("--methods", nargs="*", choices=OTHERS, help="default: all; none only rebuilds the table")
     parser.add_argument("--records", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--quick", action="store_true", help="a small fit and linear ARX on a simulated record")
+    parser.add_argument("--quick", action="store_true", help="linear ARX on a simulated record")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args()
-    methods = options.methods if options.methods is not None else ["fiscids", "arx"] if options.quick else METHODS
+    methods = options.methods if options.methods is not None else ["arx"] if options.quick else OTHERS
     if methods and not options.quick and not options.data:
         parser.error("name the folder of the measured records with --data or FISCIDS_DATA; see datasets/README.md")
     store = options.out / ("measured-quick" if options.quick else "measured")
@@ -168,11 +134,11 @@ def main() -> None:
 
     for name in (["simulated"] if options.quick else options.records) if methods else []:
         try:
-            benchmark = launch.simulated(400) if options.quick else load_benchmark(name, options.data)
+            benchmark = launch.simulated(150) if options.quick else load_benchmark(name, options.data)
         except InputError as error:
             parser.error(str(error))
         for method in methods:
-            runs = measure(method, benchmark, options.seeds[:1] if options.quick else options.seeds, options.quick)
+            runs = measure(method, benchmark, options.quick)
             path = store / f"{name}.json"
             found = json.loads(path.read_text()) if path.exists() else {"runs": {}}
             found |= {"title": benchmark.title, "unit": benchmark.unit, "tests": list(benchmark.tests)}
@@ -182,6 +148,9 @@ def main() -> None:
 
     paths = [store / f"{name}.json" for name in (*BENCHMARKS, "simulated")]
     results = {path.stem: json.loads(path.read_text()) for path in paths if path.exists()}
+    for name, found in results.items():
+        if (ours := store.with_name(store.name.replace("measured", "defaults")) / f"{name}.json").exists():
+            found["runs"]["fiscids"] = list(json.loads(ours.read_text())["QAuto"].values())
     write_atomically(store.with_suffix(".md"), page(results))
 
 

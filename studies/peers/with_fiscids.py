@@ -15,11 +15,8 @@ ESTIMATORS = {name: getattr(fiscids_sysid, name, None) for name in ("QNARX", "QS
 class Fiscids:
     def __init__(self, u: np.ndarray, y: np.ndarray, settings: dict, earlier: object) -> None:
         settings = dict(settings)
-        self.fitted = fitted = ESTIMATORS[settings.pop("estimator", "QNARX")](**settings).fit(u, y)
-        self.facts = {"states": fitted.model_.n_states, "backend": fitted.result_.backend}
-        self.facts |= {"status": fitted.result_.status}
-        if hasattr(fitted, "lags_"):
-            self.facts |= {"y_lags": fitted.lags_.y, "u_lags": fitted.lags_.u}
+        self.fitted = ESTIMATORS[settings.pop("estimator", "QNARX")](**settings).fit(u, y)
+        self.facts = {"backend": self.fitted.result_.backend, "status": self.fitted.result_.status}
 
     def simulate(self, u: np.ndarray, y_init: np.ndarray) -> np.ndarray:
         try:

@@ -65,11 +65,13 @@ def test_a_ratio_shows_both_times(study):
     assert (row["Time"], row["Result"]) == ("250 ms ÷ 2.00 µs", "125,000×")
 
 
-def test_the_accuracy_study_keeps_earlier_results_when_a_part_is_rerun(root, tmp_path):
-    for method in ("fiscids", "arx"):
-        run(root, "-m", "studies.accuracy.measured", "--quick", "--methods", method, "--out", tmp_path)
-    runs = json.loads((tmp_path / "measured-quick" / "simulated.json").read_text())["runs"]
-    assert runs["fiscids"][0]["rmse"]["test"] < runs["arx"][0]["rmse"]["test"]
+def test_the_accuracy_studies_keep_their_results_and_share_our_column(root, tmp_path):
+    for script in (["defaults"], ["defaults", "--estimators"], ["measured"]):
+        run(root, "-m", f"studies.accuracy.{script[0]}", "--quick", "--out", tmp_path, *script[1:])
+    ours = json.loads((tmp_path / "defaults-quick" / "simulated.json").read_text())["QAuto"]["0"]
+    assert f"| simulated | {ours['rmse']['test']:#.3g} |" in (tmp_path / "defaults-quick.md").read_text(
+        encoding="utf-8"
+    )
     assert "on 1 of 1 records" in (tmp_path / "measured-quick.md").read_text(encoding="utf-8")
 
 
@@ -79,3 +81,8 @@ def test_the_speed_study_writes_every_part(root, tmp_path):
     assert page.count("\n## ") == 10
     assert "IPOPT ÷ Gauss-Newton; the same cost" in page
     assert (tmp_path / "fitting-quick.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_study_of_the_defaults_speed_reports_time_and_memory(root, tmp_path):
+    run(root, "-m", "studies.speed.defaults", "--quick", "--out", tmp_path)
+    assert (tmp_path / "defaults-quick.md").read_text(encoding="utf-8").count(" MB |") == 2

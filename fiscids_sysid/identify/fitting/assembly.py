@@ -8,6 +8,7 @@ import numpy as np
 
 from fiscids_sysid.identify.fitting.frame import Frame
 from fiscids_sysid.identify.fitting.starts import coefficients
+from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.model import Guard, Integrator, Layer, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
@@ -69,7 +70,7 @@ class Member:
         return np.array([low, high])
 
 
-def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member | None) -> QModel:
+def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member | None, room: float = 1.0) -> QModel:
     """Return the members' mean, guarded around the rows `x` if `linear` is given to take over beyond them.
 
     A member that is listed twice counts twice. States that only integrate ξ are shared.
@@ -116,13 +117,20 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
     if linear is None:
         return model
     xi = frame.scaling @ (x - frame.centre).T
-    box = widened(xi.min(axis=1), xi.max(axis=1), _MARGIN)
+    box = widened(xi.min(axis=1), xi.max(axis=1), room * _MARGIN)
     box[:, : frame.n_levels] = [[-NO_BOUND], [NO_BOUND]]
     slope, intercept = linear.affine(frame)
     departure = (model.runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
     departure[~(np.abs(departure) < _WILD)] = 0
-    departure = widened(departure.min(axis=1), departure.max(axis=1), _DEPARTURE_MARGIN) * frame.unit
-    return replace(model, guard=Guard(box, widened(seen[0], seen[1], _STATE_MARGIN), departure, slope, intercept))
+    departure = widened(departure.min(axis=1), departure.max(axis=1), room * _DEPARTURE_MARGIN) * frame.unit
+    return replace(
+        model, guard=Guard(box, widened(seen[0], seen[1], room * _STATE_MARGIN), departure, slope, intercept)
+    )
+
+
+def guard_room(misfit: float) -> float:
+    """Return the factor on the guard's margins that a fit earns by this error over the outputs' spread."""
+    return float(np.clip(np.sqrt(constants.TRUSTED / (misfit + 1e-300)), 1, 100))
 
 
 def widened(low: Array, high: Array, margin: float) -> Array:

@@ -18,7 +18,7 @@ from fiscids_sysid.identify.records import Records, Spans
 from fiscids_sysid.identify.selection import constants, team
 from fiscids_sysid.identify.selection.candidates import Candidate, Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
-from fiscids_sysid.identify.selection.race import Race, leaders, rank
+from fiscids_sysid.identify.selection.race import Race, leaders
 from fiscids_sysid.model import DynamicModel, Lags, Mask, Predictor, QModel
 
 logger = logging.getLogger(__name__)
@@ -136,7 +136,7 @@ class QNARX(RacingEstimator):
         every = [each for own in race.candidates.values() for each in own]
         linear = leaders([each for each in every if not each.fits[0].shape.n_coupled and not options.prescribed])
         return (
-            linear[:1] if linear and (not found or constants.SETBACK * rank(linear[0]) < rank(found[0])) else found[:1]
+            linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found[:1]
         )
 
     def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fiscids_sysid.identify.fitting import given_coordinates, solving
-from fiscids_sysid.identify.fitting.assembly import assembled, settled
+from fiscids_sysid.identify.fitting.assembly import assembled, guard_room, settled
 from fiscids_sysid.identify.fitting.frame import Frame
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.identify.fitting.starts import enlarged
@@ -65,7 +65,7 @@ class Fitted:
             "n_states": self.shape.n_states,
             "parameters": self.fit.family.size,
             "horizon": self.recipe.aim.horizon,
-            "differenced": self.recipe.integrating,
+            "integrating": self.recipe.integrating,
             "ridge": self.solved.ridge,
             "start": self.recipe.start,
         }
@@ -130,7 +130,10 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     whole = lead if lags == lead.lags else design(records, lags, lead.frame.n_levels > 0)
     members = [rows.member(each.fit, lags) for rows, each in zip(designs, team, strict=True)]
     line = lead.member(lead.fallback(spans), lags) if guard and (options.guard or spans) else None
-    model = assembled(members, whole.frame, whole.x[whole.rows(spans)], line)
+    # A short horizon's error is small on any finely sampled record, and proves nothing.
+    long = all(each.recipe.aim.horizon >= constants.NARX_HORIZONS[-1] and not each.recipe.integrating for each in team)
+    room = guard_room(max(each.fit.solution.residual for each in team)) if long else 1.0
+    model = assembled(members, whole.frame, whole.x[whole.rows(spans)], line, room)
     if given_coordinates.in_data_units(options):
         model = given_coordinates.out_of_fit(model, whole.frame)
     if spans is None and guard:

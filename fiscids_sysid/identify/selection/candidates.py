@@ -57,15 +57,18 @@ class Plan(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One fit of a plan's series, on each fold. `errors` are the folds', in the best `way` of starting."""
+    """One fit of a plan's series, on each fold. `score` is their mean error, in the best `way` of starting.
+
+    `price` multiplies the score, so that the simpler of two near equals wins.
+    """
 
     plan: Any
     fits: tuple[Any, ...]
     folds: tuple[Fold, ...]
-    errors: tuple[float, ...]
     score: float
     way: int
     row: dict[str, Any]
+    price: float = 1.0
 
 
 class Entry(NamedTuple):

@@ -20,25 +20,36 @@ OUTLIER = 5.0
 # ---- The race ----
 ROUNDS = ("linear models and lags", "neurons and horizons", "variations", "larger models")
 #: Every family gets so many rounds, and after them only one whose best error is within this factor of the best.
-OPENING_ROUNDS, CONTENDER = 2, 1.5
+OPENING_ROUNDS, CONTENDER = 2, 5.0
 #: The progress bar's share for the race.
 RACE_SHARE = 0.85
 #: A relative error that is rounding. Fits below it are equals.
 EXACT = 1e-9
 #: The error is multiplied by the parameters to this power: ten times as many must gain 10%.
 PARSIMONY = 0.04
+#: It is doubled at so few output values a parameter, where a good score is luck. That price falls as this power.
+FEW_VALUES, CROWDING = 6, 4
+#: An exact integrator drifts further on a long run than on a held-out block, so its error counts this much more.
+DRIFT = 1.4
 #: A free run whose error is this share of the outputs' spread follows nothing, so runs of a few steps are judged.
 HOPELESS, FEW_STEPS = 0.9, 3
 #: Under feedback, a free run may judge only if an unbiased fit follows it to this share of the spread.
-QUIET_LOOP = 0.05
+QUIET_LOOP = 0.5
 
 # ---- The team ----
 #: The leaders within this factor of the best are averaged, at most so many of a family. Larger teams did worse.
-NEAR_EQUAL, TEAM = 1.5, 2
-#: So many leaders of each family are also run on inputs that are larger by this factor, where nothing was measured.
-JURY, ENLARGED = 5, 1.3
-#: A leader's distance from the others' median there counts as an error, with this weight.
-DISSENT = 0.5
+NEAR_EQUAL, TEAM = 1.4, 2
+#: A jury of so many leaders a family, within this factor of the best, also runs where nothing was measured.
+JURY, JURY_WITHIN = 5, 2.25
+#: It runs on inputs that are larger by this share, or by up to so many times that where a guard would give more room.
+ENLARGED, MOST_ENLARGED = 0.3, 4
+#: The weight, as an error, of a leader's distance there from the median. What the closest third dissent is not held
+#: against it.
+DISSENT = 0.3
+#: And it makes so many runs of this length from other starts, where a false attractor would show.
+OTHER_STARTS, OTHER_ROWS = 24, 200
+#: If a third of it come within this share of the spread on a run, a leader that is a whole spread off is vetoed.
+AGREED = 0.3
 
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
@@ -46,21 +57,23 @@ SETBACK = 1.25
 #: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
 FINAL_GAIN = 0.5
 #: Its rounds are this many errors' worth, within these limits.
-FINAL_WORK, FINAL_ROUNDS = 600_000, (6, 25)
+FINAL_WORK, FINAL_ROUNDS = 400_000, (3, 25)
 #: A NARX fit gets √rows / 2 iterations, within these limits.
 FINAL_ITERATIONS = (25, 100)
 
 # ---- Intervals ----
 #: Members that spread by this share of the held-out error widen the interval by √2.
 AGREEMENT = 0.7
-#: A new record misses by this share more than held-out blocks, as far as the errors are slow and no white noise.
-UNSEEN = 0.2
+#: A new record misses by this share more than the blocks that chose the winner, but for white noise.
+UNSEEN = 0.1
 
 # ---- Both families ----
 #: A solve ends when an iteration gains less than this share.
 TOLERANCE = 3e-3
 #: The error of a fixed-step integration is held to this share of the misfit.
 INTEGRATION_SHARE = 0.02
+#: A fit whose misfit is below this share of the spread has found a law. Its guard's room grows as the square root.
+TRUSTED = 0.05
 #: A candidate has at most one parameter for so many output values.
 VALUES_A_PARAMETER = 3
 
@@ -87,6 +100,12 @@ ORDERS = (1, 2, 3, 4, 6, 9)
 GROWN_ORDERS = 4
 #: Prediction error, runs of 100 rows, and output error. Each wins on some records, and dropping any costs accuracy.
 HORIZONS = (1, 100, math.inf)
+#: A leader is also fitted on runs of this length, between those and the whole of a long record.
+LONG_HORIZON = 2000
+#: A candidate that costs fewer products a row than this gets more rows, up to this factor. They are nearly free.
+LIGHT_WORK, MORE_ROWS = 2500, 3
+#: A mode that decays by less than e to this power over the record is also tried as an exact integrator.
+SLOW = 3.0
 #: The neurons of the second, third and last round.
 NEURONS = (2, 6, 10)
 #: The subspace method's windows, as (rows, stride): a stride sees a slow plant. The best few starts are iterated.
@@ -97,8 +116,9 @@ ROUND, RIDGES = 6, (0.1, 0.02, 0.004, 0.0008)
 LINEAR_RIDGE, LINEAR_SHARE, GAIN_SHARE = 0.01, 1e-4, 1e-2
 #: A new neuron's steepness varies by e to this power.
 SPREAD = 0.5
-#: A run is cut into tied segments of this length if its misfit is so many times theirs: it has drifted off the data.
-SEGMENT_ROWS, DRIFTED = 200, 9.0
+#: A run is cut into tied segments of this length if its misfit is so many times theirs, and it strays from the
+#: data by this share of their spread.
+SEGMENT_ROWS, DRIFTED, STRAYED = 200, 9.0, 0.2
 #: An output-error fit may have a mode that grows by e to this power over the record, so that an integrator is in reach.
 GROWTH = 2.0
 #: A filter must forget by e to this power over the record, or as the plant does. A free first state draws it to 1.
@@ -107,5 +127,3 @@ FORGETTING = 20.0
 MOST_WORK = 1.5e6
 #: The guard's room, as shares of the range seen: of the regressors, the departure from its line, and the flow's states.
 MARGIN, DEPARTURE_MARGIN, STATE_MARGIN = 0.35, 1.25, 3.0
-#: A fit whose misfit is below this share of the spread has found a law, and its room grows as the square root.
-TRUSTED = 0.05

@@ -115,7 +115,7 @@ class RacingEstimator(DynamicEstimator):
                     remedy = "Try another start, or structure='lossless'."
                     raise EscapeError(f"the model escaped on the training rows from every start. {remedy}")
                 fit = families[0].fallback()
-                team = [Candidate(None, (fit,), (), (), np.nan, 0, fit.row())]
+                team = [Candidate(None, (fit,), (), np.nan, 0, fit.row())]
             return self._keep(data, records, race, team, thorough, began)._diagnosed(data)
 
     def refit(

@@ -5,7 +5,8 @@ leaders of the last, so losers cost nothing more. The effort follows from the da
 a seeded race always has the same result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,26 @@ from fiscids_sysid.identify.selection.workers import Workers
 from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 
 
+def _price(row: dict[str, Any], records: Records) -> float:
+    crowding = (constants.FEW_VALUES * row["parameters"] / records.y.size) ** constants.CROWDING
+    return float(row["parameters"] ** constants.PARSIMONY * (1 + crowding) * constants.DRIFT ** row["integrating"])
+
+
 def rank(candidate: Candidate, doubt: float = 0.0) -> float:
-    """Return the score with a price on size, so that the simpler of two near equals wins."""
-    return float(
-        (np.hypot(candidate.score, doubt) + constants.EXACT) * candidate.row["parameters"] ** constants.PARSIMONY
-    )
+    return float(np.hypot(candidate.score, doubt) + constants.EXACT) * candidate.price
 
 
 def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
-    """Return the best candidate of each kind, best first."""
+    """Return the best candidate of each kind, best first. Of kinds that came to the same model, one is kept."""
     best: dict[Any, Candidate] = {}
     for candidate in sorted(candidates, key=rank):
         best.setdefault(candidate.fits[0].kind, candidate)
-    return list(best.values())
+    ranked = list(best.values())
+    return ranked[:1] + [
+        each
+        for before, each in pairwise(ranked)
+        if each.row["parameters"] != before.row["parameters"] or each.score > (1 + constants.TOLERANCE) * before.score
+    ]
 
 
 def _status(trials: list[Trial]) -> str:
@@ -96,17 +104,15 @@ class Race:
         def tick(share: float) -> None:
             self.progress(constants.RACE_SHARE * (stage + share) / len(constants.ROUNDS), name)
 
-        results, found = self.workers.run(run_task, tasks, _status, tick), list[list[Candidate]]()
-        for first in range(0, len(tasks), len(self.folds)):
-            own, plan = slice(first, first + len(self.folds)), tasks[first].plan
-            found.append([])
-            for trials in zip(*(result or [] for result in results[own]), strict=False):
-                fits, errors = zip(*trials, strict=True)
-                if all(fits) and (scores := folds.overall(np.array(errors))).min() < np.inf:
-                    way, used = int(scores.argmin()), tuple(task.fold for task in tasks[own])
-                    own_errors = tuple(each[way] for each in errors)
-                    found[-1].append(Candidate(plan, fits, used, own_errors, float(scores[way]), way, fits[0].row()))
-        return found
+        results, count = self.workers.run(run_task, tasks, _status, tick), len(self.folds)
+        return [[*self._scored(tasks[k : k + count], results[k : k + count])] for k in range(0, len(tasks), count)]
+
+    def _scored(self, tasks: Sequence[Task], results: Sequence[list[Trial] | None]) -> Iterator[Candidate]:
+        for trials in zip(*(result or [] for result in results), strict=False):
+            fits, errors = zip(*trials, strict=True)
+            if all(fits) and (scores := folds.overall(np.array(errors))).min() < np.inf:
+                way, row, used = int(scores.argmin()), fits[0].row(), tuple(task.fold for task in tasks)
+                yield Candidate(tasks[0].plan, fits, used, float(scores[way]), way, row, _price(row, self.records))
 
     def again(self, entries: Sequence[Entry]) -> list[Candidate]:
         """Return the candidates of these entries alone, on the last two folds."""

@@ -1,47 +1,71 @@
-"""Choose the candidates to average: near equals on the folds, which also behave alike on larger inputs."""
+"""Choose the candidates to average: near equals on the folds, which also behave alike off the record."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fiscids_sysid.identify.records import FREE_RUN, Records
+from fiscids_sysid.identify.fitting.assembly import guard_room
+from fiscids_sysid.identify.records import FREE_RUN
 from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate
+from fiscids_sysid.identify.selection.folds import Fold
 from fiscids_sysid.identify.selection.race import Race, leaders, rank
+from fiscids_sysid.model import DynamicModel
 from fiscids_sysid.model.arrays import Array
 
 
-def probe(candidate: Candidate, records: Records, reach: int) -> Array:
-    """Return each fold's free run on its held-out rows under a larger input, over the outputs' spread."""
-    found, m = [np.empty((0, len(records.unit)))], len(records.unit)
-    for fit, fold in zip(candidate.fits, candidate.folds, strict=True):
-        model = fit.models(records, fold.training)[candidate.way]
-        for rows, warm_up in folds.runs(records, folds.thinned(fold.held_out, constants.RACE_ROWS, 1), reach):
-            u = records.driven[rows].copy()
-            larger = np.setdiff1d(np.arange(records.u.shape[1]), records.two_level)
-            u[warm_up:, larger] += (constants.ENLARGED - 1) * (u[warm_up:, larger] - records.means[m + larger])
-            found.append(model.free_run(u, records.y[rows][:warm_up])[0][warm_up:] / records.unit)
-    return np.nan_to_num(np.vstack(found), nan=1e6).clip(-1e6, 1e6)
+def _larger_inputs(models: Sequence[DynamicModel], fold: Fold, race: Race, gain: float) -> Iterator[Array]:
+    """Yield the models' distances from their median, on the held-out inputs made larger by this share."""
+    records, m = race.records, len(race.records.unit)
+    larger = np.setdiff1d(np.arange(records.u.shape[1]), records.two_level)
+    for rows, warm_up in folds.runs(records, folds.thinned(fold.held_out, constants.RACE_ROWS, 1), race.reach):
+        u = records.driven[rows].copy()
+        u[warm_up:, larger] += gain * (u[warm_up:, larger] - records.means[m + larger])
+        runs = _runs(models, u, records.y[rows][:warm_up], records.unit)[:, warm_up:]
+        yield np.square(runs - np.median(runs, axis=0)).mean(axis=2)
 
 
-def _dissent(jury: Sequence[Candidate], race: Race) -> Array:
-    """Return each candidate's RMS distance from the median of all, where no held-out row can judge."""
+def _other_starts(models: Sequence[DynamicModel], fold: Fold, race: Race) -> Iterator[Array]:
+    """Yield their errors at the end of runs that start from another moment's outputs."""
+    records, rng, warm_up = race.records, np.random.default_rng(fold.held_out[0]), max(race.reach, 1)
+    first, end = max(records.stretches, key=lambda span: span[1] - span[0])
+    length = min(constants.OTHER_ROWS + warm_up, (end - first) // 2)
+    for _ in range(constants.OTHER_STARTS // len(race.folds) * (length > 2 * warm_up)):
+        at, start = rng.integers(first, end - length, 2)
+        runs = _runs(models, records.driven[at : at + length], records.y[start : start + warm_up], records.unit)
+        yield np.square(runs - records.y[at : at + length] / records.unit)[:, -length // 4 :].mean(axis=2)
+
+
+def _runs(models: Sequence[DynamicModel], u: Array, y_init: Array, unit: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num([model.free_run(u, y_init)[0] / unit for model in models], nan=1e6).clip(-1e6, 1e6)
+
+
+def _doubts(jury: Sequence[Candidate], race: Race) -> Array:
+    """Return what each candidate's dissent adds to its error: at most as much again, or infinity for a veto."""
     if len(jury) < 3 or race.horizon != FREE_RUN or race.workers.stopped:
         return np.zeros(len(jury))
-    with np.errstate(all="ignore"):
-        runs = np.array([probe(each, race.records, race.reach) for each in jury])
-    return np.sqrt(np.square(runs - np.median(runs, axis=0)).sum(axis=(1, 2)) / max(runs[0].size, 1))
+    scores, larger, others = np.array([each.score for each in jury]), [np.zeros((len(jury), 1))], list[Array]()
+    gain = constants.ENLARGED * min(guard_room(scores.min()), constants.MOST_ENLARGED)
+    for k, fold in enumerate(race.folds):
+        models = [each.fits[k].models(race.records, each.folds[k].training)[each.way] for each in jury]
+        larger += _larger_inputs(models, fold, race, gain)
+        others += _other_starts(models, fold, race)
+    runs = np.sqrt([each.mean(axis=1) for each in [np.hstack(larger), *others]])
+    closest = np.quantile(runs, 1 / 3, axis=1)
+    doubts = scores * np.minimum(constants.DISSENT * runs[0] / (np.maximum(scores, closest[0]) + 1e-300), 1)
+    vetoed = (runs[closest < constants.AGREED] > 1).any(axis=0)
+    return np.where(vetoed & ~vetoed.all(), np.inf, doubts)
 
 
 def near_equals(race: Race, most: int = constants.TEAM) -> list[Candidate]:
-    """Return the team, best first. It is empty if no candidate is what the user asked for."""
+    """Return the team, best first, with at most `most` of a family. It is empty if none is what the user asked for."""
     ranked = [leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items()]
     best = min((rank(own[0]) for own in ranked if own), default=np.inf)
-    ranked = [
-        [each for each in own[: constants.JURY] if rank(each) <= constants.NEAR_EQUAL**2 * best] for own in ranked
-    ]
-    jury = [each for own in ranked for each in own]
-    doubts = dict(zip(jury, constants.DISSENT * _dissent(jury, race), strict=True))
-    merit = {each: rank(each, doubts[each]) for each in jury}
-    team = sorted((each for own in ranked for each in sorted(own, key=merit.__getitem__)[:most]), key=merit.__getitem__)
-    return [each for each in team if merit[each] <= constants.NEAR_EQUAL * merit[team[0]]]
+    jury = [each for own in ranked for each in own[: constants.JURY] if rank(each) <= constants.JURY_WITHIN * best]
+    merit = {each: rank(each, doubt) for each, doubt in zip(jury, _doubts(jury, race), strict=True) if doubt < np.inf}
+    team = sorted(merit, key=merit.__getitem__)
+    for measure in (rank, merit.__getitem__):
+        least = min(map(measure, team), default=0.0)
+        team = [each for each in team if measure(each) <= constants.NEAR_EQUAL * least]
+    return [each for each in team if any(each in [other for other in team if other in own][:most] for own in ranked)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiscids_sysid.identify.fitting.assembly import NO_BOUND, widened
+from fiscids_sysid.identify.fitting.assembly import NO_BOUND, guard_room, widened
 from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.state_space.fitting import Fit, Fitting
 from fiscids_sysid.identify.state_space.rows import Scale
@@ -45,7 +45,7 @@ def finished(fitting: Fitting, stable: bool) -> Finished | None:
     v, line = rows.regressors(point.states, len(rows.y)), fit.slope.copy()
     ends = v[np.append(v[:, :-1].argmin(axis=0), v[:, :-1].argmax(axis=0))]
     v = np.vstack([ends, v[:: 1 + len(v) // _SAMPLED_ROWS]])
-    if stable and (excess := fit.radius / (1 - 0.5 / rows.longest)) > 1:
+    if stable and (excess := fit.radius / (1 - 0.5 / rows.longest)) > 1 and abs(fit.radius - 1) > 1e-12:
         line[:n, :n] = line[:n, :n] - np.log(excess) * np.eye(n) if fit.network.form.substeps else line[:n, :n] / excess
     departure = fit.network.around(v)[0] - v @ line.T
     line[:, -1] += departure.mean(axis=0)
@@ -94,7 +94,7 @@ def model_of(done: Finished, layout: Layout, scale: Scale, output_range: Array, 
     bounds, seen = None, np.array([xi.min(axis=0), xi.max(axis=0)])
     if guard:
         misfit = done.fit.residual / (done.fit.moves.min() if network.form.split(done.fit.free)[2].any() else 1)
-        room = float(np.clip(np.sqrt(constants.TRUSTED / (misfit + 1e-300)), 1, 100))
+        room = guard_room(misfit)
         departure = network.around(done.extremes)[0] - done.extremes @ done.line.T
         departure = (
             widened(departure.min(axis=0), departure.max(axis=0), room * constants.DEPARTURE_MARGIN)[:, results] * size
@@ -103,7 +103,9 @@ def model_of(done: Finished, layout: Layout, scale: Scale, output_range: Array, 
         if (flow := model.stepped) is not None:
             z = flow.states(xi, np.linspace(0, 1, 5)).reshape(-1, flow.n_states)
             states[:, -flow.n_states :] = widened(np.nanmin(z, axis=0), np.nanmax(z, axis=0), constants.STATE_MARGIN)
-        bounds = Guard(widened(seen[0], seen[1], room * constants.MARGIN), states, departure, line[:, :-1], line[:, -1])
+        box = widened(seen[0], seen[1], room * constants.MARGIN)
+        box[:, : int(layout.integrating)] = [[-NO_BOUND], [NO_BOUND]]
+        bounds = Guard(box, states, departure, line[:, :-1], line[:, -1])
     model = replace(model, centre=origin, scaling=np.diag(1 / unit), guard=bounds, fitted_range=origin + seen * unit)
     prior, y_unit = done.prior, scale.unit[:m]
     prior = StatePrior(

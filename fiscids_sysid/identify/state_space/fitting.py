@@ -85,7 +85,8 @@ class Fitting:
             network = self._with_gain(states)
         self.fit, self._tied = replace(self.fit, network=network, free=free), False
         self.point = self._settled(network, Segments.of(rows, horizon if horizon > 1 else np.inf), states)
-        if horizon == np.inf and rows.longest > 2 * constants.SEGMENT_ROWS:
+        strayed = not self.point.misfit < constants.STRAYED**2 * rows.count
+        if horizon == np.inf and strayed and rows.longest > 2 * constants.SEGMENT_ROWS:
             pieces = Segments.of(rows, constants.SEGMENT_ROWS)
             if not self.point.misfit < constants.DRIFTED * self._evaluated(network, pieces, states).misfit:
                 self.point, self._tied = self._settled(network, pieces, states), True
@@ -241,6 +242,6 @@ class Fitting:
             network = Network(replace(form, substeps=2 * form.substeps), self.fit.network.theta)
             finer = self._evaluated(network, self.segments, self.point.states)
             change = float(np.sum((finer.errors - self.point.errors) ** 2))
-            if not change > max(constants.INTEGRATION_SHARE**2 * self.point.misfit, 1e-22 * self.rows.count):
+            if not change > max(constants.INTEGRATION_SHARE**2 * self.point.misfit, 1e-19 * self.rows.count):
                 return
             self.fit, self.point = replace(self.fit, network=network), finer

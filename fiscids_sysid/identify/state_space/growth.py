@@ -21,10 +21,13 @@ def _directions(fit: Fit, layout: Layout, count: int, rng: np.random.Generator) 
     C, step = fit.slope[n:, :one].copy(), fit.slope[:n, :one] - np.eye(n, one) * (not layout.continuous)
     C[:, n:] = 0.0
     natural = np.vstack([C, np.eye(one)[n:], C[:, :n] @ step])
+    natural = natural[len(C) * layout.integrating :]
     natural = natural[rng.permutation(len(natural))[: (count + 1) // 2]]
+    natural[:, 0] *= not layout.integrating
     natural /= np.linalg.norm(natural, axis=1, keepdims=True) + 1e-300
     weights = rng.normal(size=(count, one)) / np.sqrt(one)
     weights[: len(natural)] = natural + 0.05 * weights[: len(natural)]
+    weights[:, 0] *= not layout.integrating
     return weights
 
 
@@ -50,6 +53,7 @@ def _with_new(fit: Fit, layout: Layout, cell: Cell, weights: Array, reads_u: Arr
     # A flow has no bias. Without feed-through, a cell either reads the inputs or feeds the outputs.
     W[one, arguments], W[n:one, arguments] = isinstance(cell, str), reads_u
     W[np.ix_(n + np.array(layout.blind, int), arguments.ravel())] = False
+    W[0, arguments] = not layout.integrating
     L[n:, values] = (not layout.measured) & (layout.direct | ~reads_u)
     fit.network.W[:, arguments] = form.split(fit.centre)[1][:, arguments] = weights * W[:, arguments]
     return fit

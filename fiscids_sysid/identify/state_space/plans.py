@@ -69,6 +69,7 @@ class Fitted:
             "order": layout.order,
             "delays": ", ".join(map(str, layout.delays)),
             "feedthrough": layout.direct,
+            "integrating": layout.integrating,
             "structure": self.structure,
             "n_states": own
             + (layout.order + network.form.n_outputs * (not layout.measured))
@@ -168,6 +169,9 @@ class Linear(NamedTuple):
             for horizon in self.horizons:
                 fitting = starts.linear_start(rows, layout, horizon, options)
                 yield Fitted.of(fitting, records, layout, scale, horizon)
+                held = None if layout.measured else starts.with_integrator(fitting, records.longest)
+                exact = layout._replace(integrating=True)
+                yield None if held is None else Fitted.of(held, records, exact, scale, horizon)
                 if fitting.cut_short:
                     return
 

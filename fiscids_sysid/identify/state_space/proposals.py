@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class StateSpaceFamily:
         """The orders to try: those that the rows can fix, and that leave room in the user's N."""
         records, m, wanted = self.records, len(self.records.unit), self.records.options.n_states
         values, each = np.count_nonzero(records.weights) * m, 1 + m + records.u.shape[1]
-        longest = max(end - first for first, end in records.stretches)
+        longest = records.longest
         # A linear model has about this many parameters that matter.
         most = min(values // (each * constants.VALUES_A_PARAMETER * 2), (longest - 2) // 4 * m)
         if self.measured:
@@ -111,28 +112,31 @@ class StateSpaceFamily:
         if stage == 2:
             return [entry for each in grown[:3] for entry in self._more_cells(each, each.fits[0].horizon, 1, rows)]
         entries = [entry for each in grown[:2] for entry in self._more_cells(each, each.fits[0].horizon, 2, 4 * rows)]
+        longer = [horizon, *[constants.LONG_HORIZON] * (horizon > 2 * constants.LONG_HORIZON < self.records.longest)]
         return entries + [
-            entry for each in grown[:1] for h in horizons[-1:] for entry in self._more_cells(each, h, 0, 4 * rows)
+            entry for each in grown[:1] for h in longer for entry in self._more_cells(each, h, 0, 4 * rows)
         ]
 
     def _first_cells(self, leaders: Sequence[Candidate], horizons: Sequence[float], rows: int) -> list[Entry]:
-        """Return the best linear model of each of a few orders, or of each layout, with its first cells."""
+        """Return the best linear model of each of a few orders, or of each layout, with its first cells.
+
+        The likeliest come first, for the sake of a time budget.
+        """
         options, parents = self.records.options, dict[object, Candidate]()
         for each in leaders:
             layout = each.fits[0].layout
-            parents.setdefault(layout if len(self.orders) == 1 else layout.order, each)
+            parents.setdefault(layout if len(self.orders) == 1 else (layout.order, layout.integrating), each)
         # Two states are the commonest plant, and its nonlinearity can make a linear model ask for more.
-        chosen = sorted(parents, key=lambda key: key != 2)[: constants.GROWN_ORDERS]
+        chosen = sorted(parents, key=lambda key: key not in [(2, False), (2, True)])[: constants.GROWN_ORDERS]
         entries = []
         for parent in map(parents.__getitem__, chosen):
-            for horizon in horizons:
-                for structure, cells in self._kinds(
-                    parent.fits[0].layout, horizon == horizons[-1] or len(self.orders) == 1
-                ):
-                    for start in range(options.n_starts or 1):
-                        entries += self._growth(
-                            parent, Growth(horizon, structure, cells, constants.RIDGES, rows, start=start)
-                        )
+            plans = [
+                Growth(horizon, *kind, constants.RIDGES, rows)
+                for horizon in reversed(horizons)
+                for kind in self._kinds(parent.fits[0].layout, horizon == horizons[-1] or len(self.orders) == 1)
+            ]
+            for plan, start in product(plans, range(options.n_starts or 1)):
+                entries += self._growth(parent, plan._replace(start=start))
         return entries
 
     def _kinds(self, layout: Layout, powers: bool) -> list[tuple[str, Cells]]:
@@ -155,20 +159,10 @@ class StateSpaceFamily:
         cells = dict(fit.cells)
         if self.records.options.n_states is None and fit.structure in LAYERS:
             cells["tanh"] = cells.get("tanh", 0) + int(np.clip(constants.NEURONS[size] - sum(cells.values()), 0, 4))
-        plan = Growth(
-            horizon,
-            fit.structure,
-            tuple(each for each in cells.items() if each[1]),
-            constants.RIDGES,
-            rows,
-            start=fit.start,
-        )
-        return self._growth(
-            leader,
-            plan
-            if rows <= 2 * constants.RACE_ROWS
-            else plan._replace(ridges=constants.RIDGES[1:], iterations=2 * constants.ROUND),
-        )
+        plan = Growth(horizon, fit.structure, tuple(each for each in cells.items() if each[1]), constants.RIDGES, rows)
+        if rows > 2 * constants.RACE_ROWS:
+            plan = plan._replace(ridges=constants.RIDGES[1:], iterations=2 * constants.ROUND)
+        return self._growth(leader, plan._replace(start=fit.start))
 
     def _growth(self, parent: Candidate, plan: Growth) -> list[Entry]:
         """Return the entry, unless it has too many parameters for the rows or costs too much."""
@@ -180,4 +174,7 @@ class StateSpaceFamily:
             and count * constants.VALUES_A_PARAMETER <= self.records.y.size
         )
         asked = self.records.options.n_states is not None or self.records.options.structure is not None
+        plan = plan._replace(
+            rows=int(plan.rows * np.clip(constants.LIGHT_WORK / work(form, count), 1, constants.MORE_ROWS))
+        )
         return [Entry(plan, parent)] * (cheap or (asked and not parent.fits[0].cells))

@@ -19,7 +19,10 @@ from fiscids_sysid.shooting.state_space.program import Rows
 
 
 class Layout(NamedTuple):
-    """What a fit does not change. `direct` allows feed-through, and the inputs `blind` act linearly only."""
+    """What a fit does not change. `direct` allows feed-through, and the inputs `blind` act linearly only.
+
+    If `integrating`, the first state is an exact integrator, on which no other state and no neuron depends.
+    """
 
     order: int
     delays: tuple[int, ...]
@@ -27,6 +30,7 @@ class Layout(NamedTuple):
     measured: bool = False
     continuous: bool = False
     blind: tuple[int, ...] = ()
+    integrating: bool = False
 
 
 def windows(rows: Rows, order: int) -> list[tuple[int, int]]:
@@ -112,6 +116,27 @@ def linear_start(rows: Rows, layout: Layout, horizon: float, options: Options) -
     best.advance(2 * constants.ROUND, constants.TOLERANCE)
     best.measure(whiten=not layout.measured)
     return best
+
+
+def with_integrator(fitting: Fitting, longest: int) -> Fitting | None:
+    """Return a linear fit with its slowest mode made an exact integrator, or None if `longest` rows show its decay."""
+    fit, rows, states = fitting.fit, fitting.rows, fitting.point.states
+    n, continuous = fit.network.form.order, fit.network.form.substeps > 0
+    if fitting.stopped:
+        return None
+    rates, modes = np.linalg.eig(fit.network.matrix[:n, :n] - np.eye(n) * (not continuous))
+    slowest = np.abs(rates).argmin()
+    if abs(rates[slowest]) * longest > constants.SLOW:
+        return None
+    axes = np.linalg.svd(np.column_stack([modes[:, slowest].real, modes[:, slowest].imag]))[0]
+    axes = axes * ((states @ axes).std(axis=0) + 1e-9)
+    network, free = fit.network.in_coordinates(np.zeros(n), axes), fit.free.copy()
+    network.L[:n, 0], network.form.split(free)[0][:n, 0] = np.eye(n)[0] * (not continuous), False
+    fit = replace(fit, network=network, free=free, centre=network.theta, slope=network.matrix)
+    found = Fitting(fit, rows, fitting.horizon, fitting.options, np.linalg.solve(axes, states.T).T)
+    found.measure(whiten=False)
+    found.advance(2 * constants.ROUND, constants.TOLERANCE)
+    return found
 
 
 def given_start(start: QModel, rows: Rows, layout: Layout, units: Array, duration: float, options: Options) -> Fitting:
