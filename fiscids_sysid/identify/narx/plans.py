@@ -129,7 +129,9 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     lags = Lags(tuple(union[:m]), tuple(union[m:]))
     whole = lead if lags == lead.lags else design(records, lags, lead.frame.n_levels > 0)
     members = [rows.member(each.fit, lags) for rows, each in zip(designs, team, strict=True)]
-    line = lead.member(lead.fallback(spans), lags) if guard and (options.guard or spans) else None
+    # A plant under control may be unstable, and a stable line would give it a false point of rest.
+    linear = lead.arx if records.feedback and team[0].recipe.aim.horizon == 1 else lead.fallback
+    line = lead.member(linear(spans), lags) if guard and (options.guard or spans) else None
     # A short horizon's error is small on any finely sampled record, and proves nothing.
     long = all(each.recipe.aim.horizon >= constants.NARX_HORIZONS[-1] and not each.recipe.integrating for each in team)
     room = guard_room(max(each.fit.solution.residual for each in team)) if long else 1.0

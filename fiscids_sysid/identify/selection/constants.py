@@ -39,6 +39,8 @@ QUIET_LOOP = 0.5
 # ---- The team ----
 #: The leaders within this factor of the best are averaged, at most so many of a family. Larger teams did worse.
 NEAR_EQUAL, TEAM = 1.4, 2
+#: Past so many independent errors, the folds can tell more: that margin falls as the square root of their number.
+FEW_ERRORS = 100
 #: A jury of so many leaders a family, within this factor of the best, also runs where nothing was measured.
 JURY, JURY_WITHIN = 5, 2.25
 #: It runs on inputs that are larger by this share, or by up to so many times that where a guard would give more room.
@@ -54,6 +56,9 @@ AGREED = 0.3
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
 SETBACK = 1.25
+#: No jury has seen it. It also gives way if noise of this share of the inputs' spread, in one of so many runs, throws
+#: it off by this factor more.
+SHAKE, SHAKES, BRITTLE = 0.5, 4, 3.0
 #: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
 FINAL_GAIN = 0.5
 #: Its rounds are this many errors' worth, within these limits.

@@ -1,7 +1,7 @@
 """After the race: carry each chosen candidate on to all the rows, and settle how its free runs start."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +39,16 @@ class Again:
         return [parent.carried_on(records, spans)]
 
 
+def _shaken(fit: Fitted, records: Records, reach: int) -> float:
+    """Return the worst error of a few free runs whose training inputs have white noise added."""
+    spans, rng = folds.thinned(records.stretches, 2 * constants.MOST_HELD_OUT, 1), np.random.default_rng(0)
+    model, size = fit.models(records, spans)[0], constants.SHAKE * records.u.std(axis=0)
+    inputs = (records.u + size * rng.normal(size=records.u.shape) for _ in range(constants.SHAKES))
+    return max(folds.error(model, replace(records, u=u), spans, reach, FREE_RUN) for u in inputs)
+
+
 def finish(records: Records, finalist: Finalist) -> Member:
-    """Carry on the fold's fit that does best on all the rows. If that makes it clearly worse, it stays as it was."""
+    """Carry on the fold's fit that does best on all the rows. If that makes it worse or brittle, it stays as it was."""
     spans = folds.thinned(records.stretches, constants.MOST_HELD_OUT, 2)
 
     def error(fit: Fitted) -> float:
@@ -49,8 +57,10 @@ def finish(records: Records, finalist: Finalist) -> Member:
     errors = np.nan_to_num([error(fit) for fit in finalist.fits], nan=np.inf)
     start = finalist.fits[int(errors.argmin())]
     fit = start.carried_on(records, None)
-    if not records.options.exacting and error(fit) > constants.SETBACK * errors.min() + constants.EXACT:
-        fit = start
+    worse = error(fit) > constants.SETBACK * errors.min() + constants.EXACT
+    if finalist.horizon == FREE_RUN and (shaken := _shaken(fit, records, finalist.reach)) > constants.AGREED:
+        worse |= shaken > constants.BRITTLE * _shaken(start, records, finalist.reach)
+    fit = start if worse and not records.options.exacting else fit
     pairs = zip(finalist.fits, finalist.folds, strict=False)
     return Member(fit.completed(records, None), tuple(own.completed(records, fold.training) for own, fold in pairs))
 

@@ -58,6 +58,19 @@ def _doubts(jury: Sequence[Candidate], race: Race) -> Array:
     return np.where(vetoed & ~vetoed.all(), np.inf, doubts)
 
 
+def _margin(best: Candidate, race: Race) -> float:
+    """Return the factor within which the folds cannot tell a candidate from this one."""
+    records, independent = race.records, 0.0
+    for fit, fold in zip(best.fits, best.folds if race.horizon == FREE_RUN else (), strict=False):
+        model = fit.models(records, fold.training)[best.way]
+        for rows, warm_up in folds.runs(records, fold.held_out, race.reach):
+            y = records.y[rows]
+            errors = (_runs([model], records.driven[rows], y[:warm_up], records.unit)[0] - y / records.unit)[warm_up:]
+            # If each error keeps the share ρ of the last, n of them count as about n·(1 − ρ)/2.
+            independent += len(errors) * np.sum(np.diff(errors, axis=0) ** 2) / (4 * np.sum(errors**2) + 1e-300)
+    return float(1 + (constants.NEAR_EQUAL - 1) / np.sqrt(max(independent / constants.FEW_ERRORS, 1)))
+
+
 def near_equals(race: Race, most: int = constants.TEAM) -> list[Candidate]:
     """Return the team, best first, with at most `most` of a family. It is empty if none is what the user asked for."""
     ranked = [leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items()]
@@ -65,7 +78,8 @@ def near_equals(race: Race, most: int = constants.TEAM) -> list[Candidate]:
     jury = [each for own in ranked for each in own[: constants.JURY] if rank(each) <= constants.JURY_WITHIN * best]
     merit = {each: rank(each, doubt) for each, doubt in zip(jury, _doubts(jury, race), strict=True) if doubt < np.inf}
     team = sorted(merit, key=merit.__getitem__)
-    for measure in (rank, merit.__getitem__):
+    margin = _margin(team[0], race) if len(team) > 1 else 1.0
+    for measure, within in [(rank, constants.NEAR_EQUAL), (merit.__getitem__, margin)]:
         least = min(map(measure, team), default=0.0)
-        team = [each for each in team if measure(each) <= constants.NEAR_EQUAL * least]
+        team = [each for each in team if measure(each) <= within * least]
     return [each for each in team if any(each in [other for other in team if other in own][:most] for own in ranked)]
