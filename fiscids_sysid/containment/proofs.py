@@ -14,8 +14,10 @@ from fiscids_sysid.containment.reading import read_truth
 from fiscids_sysid.containment.truth import NoConstructionError, Truth
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.exact.fewest import check_budget
+from fiscids_sysid.exact.formula import Formula
 from fiscids_sysid.exact.limits import TooLargeError
 from fiscids_sysid.exact.regularity import show_point
+from fiscids_sysid.exact.representation import within_domain
 from fiscids_sysid.model.arrays import is_integer
 
 Status = Literal["contained", "excluded", "undecided"]
@@ -141,7 +143,8 @@ def bounds(
 
     `truth` is a formula, read as by `exact.from_expression`, or an `exact.Certificate` or `exact.Representation`, or
     an `ODE`, which stands for its rate. The lower bound holds on any domain about the centre, however small; a stated
-    `domain` is checked for singularities. After `time_budget` CPU seconds no further search or test begins, and the
+    `domain` is checked for singularities, and may allow a smaller construction.
+    After `time_budget` CPU seconds no further search or test begins, and the
     bounds so far are returned.
     """
     return prove(read_truth(truth, variables, centre, domain, parameters), time_budget)
@@ -162,6 +165,11 @@ def prove(truth: Truth, time_budget: float) -> Bounds:
     upper = None if representation is None else representation.n_states
     lower.raised(upper or math.inf, deadline)
     value = max(lower.value, 1)
+    if upper is not None and value < upper and (smaller := _by_dividing(truth, upper, deadline)) is not None:
+        notes.append(
+            f"the construction divides by variables that this domain keeps from 0. Without that, it took {upper}"
+        )
+        representation, upper = smaller, smaller.n_states
     if value != upper:
         notes.append(f"N = {value} is not excluded: {lower.obstacle}")
     if value != upper and not searched:
@@ -195,6 +203,18 @@ def _upper_bound(truth: Truth, floor: int, time_budget: float) -> tuple[Any, boo
             return representation, searched, notes
         notes = notes or [f"a construction with {representation.n_states} states is no bound: it is {check}"]
     return None, searched, notes
+
+
+def _by_dividing(truth: Truth, upper: int, deadline: float) -> Any:
+    """Return a proved representation with fewer states, which needs the domain, or None."""
+    if truth.formula is None or truth.domain is None:
+        return None
+    seconds = min(max(deadline - time.thread_time(), _FIRST_SEARCH), TIME_BUDGET * _SHARE_OF_SEARCH / 2)
+    try:
+        found = within_domain(Formula(truth.formula, truth.variables, truth.centre, truth.domain), seconds)
+    except TooLargeError:
+        return None
+    return found if found is not None and found.n_states < upper and found.verify().proved else None
 
 
 def _searched(representation: Any) -> bool:

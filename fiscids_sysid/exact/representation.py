@@ -364,6 +364,19 @@ def from_expression(
     return _smallest(graph(formula.outputs, formula.variables, formula.centre), formula.domain, time_budget)
 
 
+def within_domain(formula: Formula, time_budget: float) -> Representation | None:
+    """Return a representation that may divide by the variables that keep their sign on the domain, if any do.
+
+    It can be smaller, as when v·cos(a) and v·sin(a) need only 1/v beside them. It ends where such a variable is 0.
+    """
+    sides = zip(formula.variables, formula.domain or (), strict=False)
+    if not (nonzero := tuple(x for x, (low, high) in sides if low > 0 or high < 0)):
+        return None
+    source = graph(formula.outputs, formula.variables, formula.centre)
+    system, origin, search = fewest_states(replace(source, nonzero=nonzero), time_budget)
+    return wrap(system, Origin(source, origin.lift), formula.domain, search)
+
+
 def trivial(expression: Any, variables: Any = None, centre: Any = None, *, domain: Any = None) -> Representation:
     """Return Theorem 1's representation: ż = ξ from the centre, and y = φ(z)."""
     formula = read_formula(expression, variables, centre, domain)

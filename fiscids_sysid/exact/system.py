@@ -14,6 +14,7 @@ class System:
     """ż = F(z)ξ, z(0) = z0, y = h(z(1)), with ξ = variables − centre. F is N × n; h and z0 are columns.
 
     `invariants` are functions of the state that are claimed to vanish along the flow: a certificate's equations.
+    `nonzero` are states that never vanish where the system is used, so that a search may divide by them.
     """
 
     states: tuple[sp.Symbol, ...]
@@ -23,6 +24,7 @@ class System:
     variables: tuple[sp.Symbol, ...]
     centre: tuple[sp.Expr, ...]
     invariants: tuple[sp.Expr, ...] = field(default=(), kw_only=True)
+    nonzero: tuple[sp.Symbol, ...] = field(default=(), kw_only=True)
 
     @property
     def n_states(self) -> int:

@@ -14,7 +14,8 @@ from fiscids_sysid.files import write_atomically
 
 ROWS = 800
 TOLERANCE = 0.2
-ESTIMATORS = {"QNARX": QNARX, "QAuto": QAuto}
+# Each estimator, with how many of the plants it is tried on.
+ESTIMATORS = {QNARX: 50, QAuto: 10}
 # The set point's moves in a record. The seeds take these in turn.
 MOVES = (0, 2, 20, 40, 0)
 METHOD = f"""Written by `python -m studies.accuracy.closed_loop`. See [the manual](../../../docs/experiments.md).
@@ -84,19 +85,18 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="a small form that only shows the study runs")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     chosen = parser.parse_args(arguments)
-    seeds, names = ((1,), ["QNARX"]) if chosen.quick else (range(50), list(ESTIMATORS))
     lines = [
         "| Estimator | Set point's moves | Plants | Right | Gain and pole both right | Warned | Silent |",
         "|---" * 7 + "|",
     ]
-    for name in names:
-        found = [outcome(ESTIMATORS[name], seed) for seed in seeds]
+    for estimator, count in list(ESTIMATORS.items())[: 1 if chosen.quick else None]:
+        found = [outcome(estimator, seed) for seed in ([1] if chosen.quick else range(count))]
         for moves in ("none", "two", "rich", "all"):
             right, both, warned = (
                 np.array([each[1:] for each in found if moves in (each[0], "all")], bool).reshape(-1, 3).T
             )
             counts = len(right), right.sum(), both.sum(), warned.sum(), (~right & ~warned).sum()
-            lines.append(f"| {name} | {moves} | {' | '.join(map(str, counts))} |")
+            lines.append(f"| {estimator.__name__} | {moves} | {' | '.join(map(str, counts))} |")
     runs = [plant.record(ROWS, 0.01, seed) for plant in PLANTS.values() for seed in range(1 if chosen.quick else 5)]
     alarms = sum(bool(diagnose([(run.u, run.y)]).findings) for run in runs)
     closing = f"Of {len(runs)} open-loop records of `data.plants`, with 1% noise, {alarms} gave a warning of any kind."

@@ -2,7 +2,7 @@
 
 import time
 
-from fiscids_sysid import containment
+from fiscids_sysid import containment, exact
 from studies.containment.cases import options, write
 
 FORMULAS = [
@@ -33,9 +33,18 @@ ENGINEERING = [
     ("Colebrook's friction", "f: 1/sqrt(f) = -2*log10(r/3.7 + 2.51/(Re*sqrt(f)))", {"r": 0.001, "Re": 100_000}),
 ]
 METHOD = (
-    "Each row is one call of `containment.bounds`, at the centre 0 but for the values given. Seconds are CPU time, "
-    "after the imports."
+    "Each row is one call of `containment.bounds`, at the centre 0 but for the values given. With values, an "
+    "explicit formula has a domain: those ± 20%, and ± 1 for the rest. Seconds are CPU time, after the imports."
 )
+
+
+def domain_about(formula, centre):
+    if not centre or "=" in formula:
+        return None
+    return {
+        x.name: (0.8 * centre[x.name], 1.2 * centre[x.name]) if x.name in centre else (-1, 1)
+        for x in exact.trivial(formula, centre=centre).variables
+    }
 
 
 def main(arguments=None):
@@ -44,7 +53,7 @@ def main(arguments=None):
     rows = []
     for name, formula, centre in cases[:6] if chosen.quick else cases:
         start = time.process_time()
-        found = containment.bounds(formula, centre=centre)
+        found = containment.bounds(formula, centre=centre, domain=domain_about(formula, centre))
         seconds = time.process_time() - start
         reason = found.reason(found.lower - 1) if found.lower > 1 else ""
         where = ", ".join(f"{variable} = {value:g}" for variable, value in centre.items())

@@ -16,7 +16,7 @@ from studies.containment.cases import grid, options, write
 
 FOLDER = Path(__file__).parent / "equations"
 NAMES = ("pendulum", "reactor", "chemostat", "van_de_vusse", "cart_pole")
-ROWS = 500
+ROWS = 300
 # The start's coefficients are this far off, as a share, so that no fit begins at the answer.
 OFF = 0.05
 METHOD = (
@@ -68,7 +68,7 @@ def by_command(name, fit, run, seconds):
 
 def main(arguments=None):
     chosen = options(__doc__, arguments)
-    names, noises, seeds, count, seconds = NAMES, (1e-4, 1e-3, 1e-2), range(3), ROWS, 30
+    names, noises, seeds, count, seconds = NAMES, (1e-4, 1e-3, 1e-2), range(2), ROWS, 30
     if chosen.quick:
         names, noises, seeds, count, seconds = ["van_de_vusse"], (1e-3,), range(1), 300, 1
     figure, axes = grid(len(names))

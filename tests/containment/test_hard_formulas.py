@@ -73,3 +73,12 @@ def test_an_equation_with_two_solutions_asks_which():
 def test_no_lower_bound_passes_a_known_construction(formula, centre, size):
     assert exact.from_expression(formula, centre=centre).n_states <= size
     assert LowerBound(read_truth(formula, centre=centre).germ()[0]).raised(size + 1).value <= size
+
+
+def test_a_domain_that_keeps_a_variable_from_zero_saves_a_state():
+    found = containment.bounds(
+        "v*cos(a), v*sin(a), w", centre={"v": 1}, domain=[(-1, 1), (0.5, 2), (-1, 1)], time_budget=2
+    )
+    assert (found.upper, found.minimal) == (4, True)
+    assert "divides by" in found.notes[0]
+    assert_allclose(found.representation.to_model()([[0.7, 1.8, -1]]), [[1.8 * np.cos(0.7), 1.8 * np.sin(0.7), -1]])

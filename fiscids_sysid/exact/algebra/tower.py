@@ -138,7 +138,8 @@ class Tower:
         constant = self._is_constant(expression)
         if not (constant or expression in self._rows or expression.func in SUPPORTED):
             raise InputError(f"{brief(expression)} has no known construction. Rewrite the formula without it.")
-        return self._add(expression, Generator(expression, constant), lambda: self._chain_rule(expression))
+        new = Generator(expression, constant, expression in self.system.nonzero)
+        return self._add(expression, new, lambda: self._chain_rule(expression))
 
     def _name(self, expression: sp.Expr, image: Laurent) -> Laurent:
         """Return the same function as a single term, making a sum into a generator."""
