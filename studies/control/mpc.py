@@ -120,9 +120,14 @@ def main():
                 [name, label, *excess, f"{task.offset(mpc, steps):.0e}", sum(len(run.failures) for run in runs)]
             )
             print(*rows[-1], file=sys.stderr)
-            if label.startswith(("true", "QAuto, seed 0", "linear")):
-                short = label.partition(":")[0]
-                axis.plot(time, runs[0].y[:240, 0], label=short, linewidth=1 if noisy else 3, alpha=0.8)
+            if label.startswith(("true", "QNARX", "linear")):
+                axis.plot(
+                    time,
+                    runs[0].y[:240, 0],
+                    label=label.replace("QNARX in", "fitted"),
+                    linewidth=1 if noisy else 3,
+                    alpha=0.8,
+                )
         axis.step(time, runs[0].reference[:240, 0], "k--", where="post", linewidth=0.7, label="reference")
         axis.set(title=name, ylabel=task.plant.output_names[0])
     axes[-1, 0].set_xlabel("time")

@@ -65,9 +65,9 @@ def _named(view: Any, point: Any) -> str | None:
 
 def _band(ax: Any, x: Any, low: Any, high: Any, colour: str) -> None:
     """Shade a band. A wild member must not set the axis's scale."""
+    limits = ax.dataLim.get_points().copy()
     ax.fill_between(x, low, high, color=colour, alpha=0.16, linewidth=0)
-    ax.relim()
-    ax.autoscale_view()
+    ax.dataLim.set_points(limits)
 
 
 def _legend(ax: Any) -> None:

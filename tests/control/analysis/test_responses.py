@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import casadi as ca
 import matplotlib.pyplot as plt
 import numpy as np
@@ -91,6 +93,13 @@ def test_a_steady_state_curve_ends_at_its_fold():
     curve = control.steady_state(system, rows=21)
     with np.errstate(invalid="ignore"):
         assert_allclose(curve.y[:, 0], np.sqrt(curve.u))
+
+
+def test_a_wide_band_does_not_set_the_scale(valve):
+    step = control.step_response(valve)
+    (plain,), (banded,) = step.plot(), replace(step, spread=np.full(step.y.shape, 1e3)).plot()
+    assert (len(banded.collections), banded.get_ylim()) == (1, plain.get_ylim())
+    plt.close("all")
 
 
 def test_every_result_draws_each_pair(sampled):
