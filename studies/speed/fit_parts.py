@@ -84,4 +84,4 @@ def large_part(quick: bool) -> dict:
     count, n_states, lags = (300, 2, 2) if quick else (20_000, 8, 5)
     settings = {"n_states": n_states, "y_lags": lags, "u_lags": lags, "structure": "full", "objective": "one-step"}
     run = ours(launch.simulated(count, test_rows=1000), quick, **settings)
-    return {"rows": [footprint(f"N = {run['states']}, {2 * lags} regressors, {count:,} rows ({run['status']})", run)]}
+    return {"rows": [footprint(f"N = {n_states}, {2 * lags} regressors, {count:,} rows ({run['status']})", run)]}
