@@ -20,7 +20,7 @@ def arx(records: Records, lags: Lags, spans: Spans | None = None) -> Predictor:
 
 def arx_baseline(records: Records, input_names: tuple[str, ...], output_names: tuple[str, ...]) -> Predictor | None:
     """Return the ARX model whose lags do best on the last fold, or None if the rows are uneven or too few."""
-    records = replace(records, options=Options())
+    records = replace(records, options=Options(), stretches=folds.thinned(records.stretches, constants.BASELINE_ROWS))
     space, fold = LagSpace(records, None, None), folds.folds(records)[-1]
     ladder = [lags for lags in space.ladder() if records.count(lags.max_lag) > 2 * len(lags.pairs)]
     if records.durations is not None or not ladder:

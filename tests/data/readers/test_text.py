@@ -161,7 +161,7 @@ def test_standard_input_is_read_as_bytes(monkeypatch):
     assert_array_equal(read_table("-"), VALUES)
 
 
-@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="no /dev/fd")
+@pytest.mark.skipif(os.name == "nt" or not Path("/dev/fd").is_dir(), reason="no /dev/fd")
 def test_a_pipe_is_read():
     reader, writer = os.pipe()
     os.write(writer, CLEAN.encode())
