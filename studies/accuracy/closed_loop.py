@@ -14,8 +14,7 @@ from fiscids_sysid.files import write_atomically
 
 ROWS = 800
 TOLERANCE = 0.2
-# Each estimator, with how many of the plants it is tried on.
-ESTIMATORS = {QNARX: 50, QAuto: 10}
+ESTIMATORS = {"QNARX": QNARX, "QAuto": QAuto}
 # The set point's moves in a record. The seeds take these in turn.
 MOVES = (0, 2, 20, 40, 0)
 METHOD = f"""Written by `python -m studies.accuracy.closed_loop`. See [the manual](../../../docs/experiments.md).
@@ -84,13 +83,14 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small form that only shows the study runs")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=["QNARX"])
     chosen = parser.parse_args(arguments)
     lines = [
         "| Estimator | Set point's moves | Plants | Right | Gain and pole both right | Warned | Silent |",
         "|---" * 7 + "|",
     ]
-    for estimator, count in list(ESTIMATORS.items())[: 1 if chosen.quick else None]:
-        found = [outcome(estimator, seed) for seed in ([1] if chosen.quick else range(count))]
+    for estimator in map(ESTIMATORS.__getitem__, chosen.estimators):
+        found = [outcome(estimator, seed) for seed in ([1] if chosen.quick else range(50))]
         for moves in ("none", "two", "rich", "all"):
             right, both, warned = (
                 np.array([each[1:] for each in found if moves in (each[0], "all")], bool).reshape(-1, 3).T
