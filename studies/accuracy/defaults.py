@@ -16,13 +16,13 @@ from statistics import geometric_mean, median
 import joblib
 import numpy as np
 
-import fiscids_sysid
+from fiscids_sysid import QNARX, QAuto, QStateSpace
 from fiscids_sysid.data.benchmarks import BENCHMARKS, load_benchmark
 from fiscids_sysid.files import write_atomically
 from studies.peers import launch
 from studies.peers.tables import figure, markdown
 
-ESTIMATORS = ("QAuto", "QStateSpace", "QNARX")
+ESTIMATORS = ("QAuto", "QStateSpace", "QNARX", "compact")
 ORDERS = {"silverbox": 3, "wiener_hammerstein": 6, "emps": 2, "boucwen": 3, "ced": 3}
 # The tests on which others have published scores for these plants: (title, test, warm-up, factor).
 OWN_UNITS = {"boucwen": [("multisine, µm", 0, 20, 1e6)], "ced": [(f"test {k}, ticks/s", k, 10, 1.0) for k in (0, 1)]}
@@ -56,19 +56,23 @@ def record(name: str, data: str) -> tuple[list, list, dict[str, tuple]]:
 def measure(name: str, estimator: str, seed: int, data: str) -> tuple[str, str, int, dict]:
     warnings.simplefilter("ignore")
     (us, ys, tests), began = record(name, data), time.process_time()
-    given = {"order": ORDERS.get(name, 2)} if estimator == "QStateSpace" else {}
-    fitted = getattr(fiscids_sysid, estimator)(**given, random_state=seed, n_jobs=1).fit(us, ys)
+    kind, given = {
+        "QAuto": (QAuto, {}),
+        "compact": (QAuto, {"compact": True}),
+        "QStateSpace": (QStateSpace, {"order": ORDERS.get(name)}),
+        "QNARX": (QNARX, {}),
+    }[estimator]
+    fitted = kind(**given, random_state=seed, n_jobs=1).fit(us, ys)
     seconds, model = time.process_time() - began, fitted.predictor_
 
-    def error(model: object, u: np.ndarray, y: np.ndarray, warm_up: int, factor: float) -> float:
+    def error(u: np.ndarray, y: np.ndarray, warm_up: int, factor: float) -> float:
         return float(np.sqrt(np.mean((factor * (model.simulate(u, y[:warm_up]) - y)[warm_up:]) ** 2)))
 
-    u, y, warm_up, _ = first = next(iter(tests.values()))
+    u, y, warm_up, _ = next(iter(tests.values()))
     low, high = fitted.simulate_interval(u, y[:warm_up])
     chosen = fitted.candidates_.table.query("chosen")
     return (name, estimator, seed, {
-        "rmse": {title: error(model, *test) for title, test in tests.items()},
-        "compact": error((model.members or [model])[0], *first),
+        "rmse": {title: error(*test) for title, test in tests.items()},
         "coverage": float(np.mean(((low <= y) & (y <= high))[warm_up:])),
         "families": " + ".join(sorted(set(chosen["family"]))),
         "cpu_seconds": seconds,
@@ -79,20 +83,16 @@ def first_scores(runs: dict[str, dict]) -> list[float]:
     return [next(iter(run["rmse"].values())) for run in runs.values()]
 
 
-def headline(auto: dict[str, dict], narx: dict[str, dict], plants: dict[str, dict]) -> str:
+def headline(auto: dict[str, dict], others: dict[str, dict], plants: dict[str, dict]) -> str:
     scores = {name: first_scores(runs) for name, runs in auto.items()}
     coverages = [median(run["coverage"] for run in runs.values()) for runs in auto.values()]
-    compact = [
-        run["compact"] / score for name in auto for run, score in zip(auto[name].values(), scores[name], strict=True)
-    ]
     rows = []
-    for title, found in [("`QAuto()`", auto), ("`QNARX()`", narx)]:
+    for title, found in ({"`QAuto()`": auto} | others).items():
         if ratios := [ratio for name in found if name in plants for ratio in first_scores(found[name])]:
             what = f"{title} ÷ linear ARX on {len(found.keys() & plants)} plants, {len(ratios)} fits"
             rows.append([what, f"mean {figure(geometric_mean(ratios))}, worst {figure(max(ratios))}"])
     steady = sum(max(own) <= 1.25 * min(own) for own in scores.values())
     rows += [
-        ["`compact=True` ÷ the full model, in the mean", figure(geometric_mean(compact))],
         ["Records whose worst seed is within 1.25 times the best", f"{steady} of {len(auto)}"],
         ["Records whose 95% interval covers 90 to 99%", f"{sum(0.9 <= c <= 0.99 for c in coverages)} of {len(auto)}"],
         ["Records whose 95% interval covers less than 90%", f"{sum(c < 0.9 for c in coverages)} of {len(auto)}"],
@@ -101,14 +101,14 @@ def headline(auto: dict[str, dict], narx: dict[str, dict], plants: dict[str, dic
 
 
 def page(results: dict[str, dict], plants: dict[str, dict]) -> str:
-    auto, hidden, narx = (
+    auto, hidden, narx, compact = (
         {name: found[each] for name, found in results.items() if each in found} for each in ESTIMATORS
     )
     every = [
         [
             name,
             " / ".join(map(figure, first_scores(runs))),
-            figure(median(run["compact"] for run in runs.values())),
+            " / ".join(map(figure, first_scores(compact.get(name, {})))),
             " / ".join(map(figure, first_scores(narx.get(name, {})))),
             f"{median(run['coverage'] for run in runs.values()):.1%}",
             next(iter(runs.values()))["families"],
@@ -127,7 +127,7 @@ def page(results: dict[str, dict], plants: dict[str, dict]) -> str:
 
 Written by `python -m studies.accuracy.defaults`. [The manual](../../../docs/benchmarks.md) gives the method.
 
-{headline(auto, narx, plants) if auto else "Not run."}
+{headline(auto, {"`QAuto(compact=True)`": compact, "`QNARX()`": narx}, plants) if auto else "Not run."}
 
 ## Each record
 
@@ -160,7 +160,7 @@ def main() -> None:
     if not (plants := catalogue(options.data)) and not options.quick:
         parser.error("name the folder of the measured records with --data or FISCIDS_DATA; see datasets/README.md")
     names = ["simulated"] if options.quick else [*plants, *BENCHMARKS]
-    suited = {"QAuto": names, "QStateSpace": ORDERS, "QNARX": plants}
+    suited = {"QAuto": names, "QStateSpace": ORDERS, "QNARX": plants, "compact": plants}
     estimators = ESTIMATORS if options.estimators is None else options.estimators
     wanted = product(options.seeds[: 1 if options.quick else None], estimators, options.records or names)
     store = options.out / ("defaults-quick" if options.quick else "defaults")

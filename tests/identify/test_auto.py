@@ -51,10 +51,11 @@ def test_a_saved_mean_predicts_the_same(best, tmp_path):
     assert_array_equal(other.baseline_.predict(U, Y), best.baseline_.predict(U, Y))
 
 
-def test_a_compact_model_is_the_best_member(best, folder):
+def test_a_compact_model_is_one_small_model_with_no_feed_through(best, folder):
     compact = QAuto(compact=True, n_jobs=1, checkpoint=folder).fit(U[:300], Y[:300])
     assert not compact.predictor_.members and compact.model_.n_states < best.model_.n_states
-    assert_allclose(compact.simulate(U, Y[:20]), best.predictor_.members[0].simulate(U, Y[:20])[:, 0])
+    assert not compact.predictor_.system().feedthrough
+    assert np.std((compact.simulate(U[300:], Y[300:320]) - CLEAN[300:])[20:]) < 0.015
 
 
 def test_a_refit_sizes_the_intervals_again(best):

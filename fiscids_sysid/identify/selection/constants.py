@@ -57,7 +57,7 @@ AGREED = 0.3
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
 SETBACK = 1.25
 #: No jury has seen it. It also gives way if noise of this share of the inputs' spread, in one of so many runs, throws
-#: it off by this factor more.
+#: it off by a whole spread, and by this factor more.
 SHAKE, SHAKES, BRITTLE = 0.5, 4, 3.0
 #: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
 FINAL_GAIN = 0.5

@@ -58,7 +58,7 @@ def finish(records: Records, finalist: Finalist) -> Member:
     start = finalist.fits[int(errors.argmin())]
     fit = start.carried_on(records, None)
     worse = error(fit) > constants.SETBACK * errors.min() + constants.EXACT
-    if finalist.horizon == FREE_RUN and (shaken := _shaken(fit, records, finalist.reach)) > constants.AGREED:
+    if finalist.horizon == FREE_RUN and (shaken := _shaken(fit, records, finalist.reach)) > 1:
         worse |= shaken > constants.BRITTLE * _shaken(start, records, finalist.reach)
     fit = start if worse and not records.options.exacting else fit
     pairs = zip(finalist.fits, finalist.folds, strict=False)
