@@ -9,7 +9,7 @@ import fiscids_sysid
 from fiscids_sysid.errors import EscapeError
 
 # Names are imported on first use, which must not be timed.
-ESTIMATORS = {name: getattr(fiscids_sysid, name, None) for name in ("QNARX", "QStateSpace")}
+ESTIMATORS = {name: getattr(fiscids_sysid, name, None) for name in ("QNARX", "QStateSpace", "QAuto")}
 
 
 class Fiscids:

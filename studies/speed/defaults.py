@@ -13,7 +13,7 @@ from fiscids_sysid.files import write_atomically
 from studies.peers import launch
 from studies.peers.tables import figure, footprint, markdown, missed, ratio
 
-BUDGETS = (1, 1.5, 2, 3, 4, 6, 9, 14, 20)
+BUDGETS = (1.5, 2, 3, 4, 6, 9, 14, 20)
 SHORT = ("cascaded_tanks", "buck_converter")
 
 
@@ -32,7 +32,6 @@ def hidden_states(options: argparse.Namespace) -> list[dict]:
     rows = [
         footprint(f"jax-sysid, to {figure(peer['rmse']['test'])} mV", peer),
         footprint(f"The whole fit, to {figure(whole['rmse']['test'])} mV", whole),
-        footprint("The whole fit on one core", launch.run("fiscids", record, ours | {"n_jobs": 1})),
     ]
     for budget in BUDGETS:
         if (run := launch.run("fiscids", record, ours | {"time_budget": budget}))["rmse"]["test"] <= best:
