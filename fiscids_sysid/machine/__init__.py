@@ -1,7 +1,7 @@
 """Machine code from CasADi functions and the loops around them, through LLVM. It needs no system compiler."""
 
 from fiscids_sysid.machine.code import Code, Memory, Value, Vectors
-from fiscids_sysid.machine.compiler import Kernel, compiled, lanes, lock, once
+from fiscids_sysid.machine.compiler import Kernel, aligned, compiled, lanes, lock, once
 from fiscids_sysid.machine.formulas import inlined, mapped
 from fiscids_sysid.machine.tape import taped
 from fiscids_sysid.machine.threads import shared_out
@@ -12,6 +12,7 @@ __all__ = [
     "Memory",
     "Value",
     "Vectors",
+    "aligned",
     "compiled",
     "inlined",
     "lanes",

@@ -273,7 +273,8 @@ class Code:
         yield
         self.lines += [f"br label %{then or after}", f"{after}:"]
 
-    def module(self, parameters: list[str]) -> str:
-        """Return the module whose function `kernel` has these parameters."""
-        head = f"define void @kernel({', '.join(parameters)}) nounwind {{"
-        return "\n".join([*self._declared, head, *self._stack, *self.lines, "ret void", "}"])
+    def function(self, name: str, parameters: list[str], result: Value | None = None) -> str:
+        """Return the text of the function, with the declarations that it needs."""
+        head = f"define {result.type if result is not None else 'void'} @{name}({', '.join(parameters)})"
+        body = [*self._stack, *self.lines, f"ret {'void' if result is None else result}"]
+        return "\n".join([*self._declared, f"{head} noinline nounwind {{", *body, "}"])

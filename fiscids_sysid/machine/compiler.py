@@ -12,12 +12,14 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from fiscids_sysid.machine.code import INTEGER, REAL, Code, Memory, Value
+from fiscids_sysid.machine.entry import entry
 from fiscids_sysid.machine.store import kept
 
 T = TypeVar("T")
 # Neither LLVM's context nor CasADi's reference counts are thread-safe.
 lock = threading.RLock()
-_C_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "*": ctypes.c_void_p, "#": ctypes.c_void_p}
+_C_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "*": ctypes.py_object, "#": ctypes.py_object}
+_EMPTY = np.empty(0)
 _X86_LEVELS = {"x86-64-v3": ["avx2", "fma"], "x86-64-v4": ["avx2", "fma", "avx512f"]}
 
 
@@ -55,6 +57,12 @@ def lanes() -> int:
     return 8 if "+avx512f" in features else 4 if features & {"+avx", "+avx2"} else 2
 
 
+def aligned(count: int) -> np.ndarray:
+    """Return an empty array that starts a cache line, so that no vector straddles two."""
+    memory = np.empty(count + 8)
+    return memory[-ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // 8 % 8 :][:count]
+
+
 def _object_code(source: str, machine: Any, loops: bool) -> bytes:
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -71,14 +79,6 @@ def _object_code(source: str, machine: Any, loops: bool) -> bytes:
     return bytes(machine.emit_object(module))
 
 
-def _address(array: np.ndarray | None) -> int | None:
-    """NumPy's C interface puts the data's address first in an array. Reading it there is several times quicker."""
-    if array is None:
-        return None
-    assert array.flags.c_contiguous and array.itemsize == 8
-    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value
-
-
 class Kernel:
     """A compiled function. It checks no bound, and returns its results in the arrays that it is given."""
 
@@ -91,13 +91,17 @@ class Kernel:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in signature))
-        self._function = prototype(self._engine.get_function_address("kernel"))
-        self._arrays = [kind in "*#" for kind in signature]
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *(_C_TYPES[kind] for kind in "**" + signature))
+        self._function = prototype(self._engine.get_function_address("entry"))
+        #: Where another kernel may call it, on its own memory.
+        self.address = int(self._engine.get_function_address("kernel"))
 
     def __call__(self, *arguments: Any) -> None:
-        pairs = zip(arguments, self._arrays, strict=True)
-        self._function(*[_address(argument) if array else argument for argument, array in pairs])
+        if self._function(None, _EMPTY, *arguments):
+            # A subclass, such as a mapped file, has its memory in the same place.
+            plain = [np.asarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
+            if self._function(None, _EMPTY, *plain):
+                raise TypeError("a kernel's arrays must be C-contiguous NumPy arrays of 64-bit numbers.")
 
 
 def compiled(write: Callable[..., None], signature: str, loops: bool = False) -> Kernel:
@@ -113,4 +117,4 @@ def compiled(write: Callable[..., None], signature: str, loops: bool = False) ->
         declared.append(f"{'ptr' + ' noalias' * loops if letter in '*#' else kind} %p{k}")
     with lock:
         write(code, *parameters)
-        return Kernel(code.module(declared), signature, loops)
+        return Kernel(f"{code.function('kernel', declared)}\n{entry(parameters)}", signature, loops)

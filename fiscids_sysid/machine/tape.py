@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from fiscids_sysid.machine.code import Code, Memory, Value
-from fiscids_sysid.machine.compiler import Kernel, compiled, lanes
+from fiscids_sysid.machine.compiler import Kernel, aligned, compiled, lanes
 from fiscids_sysid.machine.formulas import OPERATIONS
 
 _BINARY = {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_FMIN, ca.OP_FMAX, ca.OP_COPYSIGN, ca.OP_IF_ELSE_ZERO}
@@ -68,9 +68,8 @@ class Tape:
     def __init__(self, rows: np.ndarray, inputs: list[int], outputs: list[int], constants: list, count: int) -> None:
         self._width = width = -(-count // lanes()) * lanes()
         self._rows, size = rows * [1, width, width, width], (outputs[-1] + len(constants)) * width
-        memory = np.zeros(size + 8)
-        # No vector should straddle two cache lines.
-        self._work = memory[-memory.ctypes.data // 8 % 8 :][:size].reshape(-1, width)
+        self._work = aligned(size).reshape(-1, width)
+        self._work[:] = 0.0
         self._work[outputs[-1] :] = np.reshape(constants, (-1, 1))
         self.arguments, self.results = (
             [self._work[first:end, :count].T for first, end in pairwise(ends)] for ends in (inputs, outputs)

@@ -22,7 +22,7 @@ class Curvature:
     exact: bool = True
 
     def diagonal(self) -> Array:
-        return np.square(self.matrix).sum(axis=0) if self.triangular else np.diag(self.matrix)
+        return np.square(self.matrix).sum(axis=0) if self.triangular else self.matrix.diagonal()
 
     def least_damping(self, metric: Array) -> float:
         return (1e-32 if self.triangular else 1e-17) * float((self.diagonal() / metric).max())
@@ -35,9 +35,9 @@ class Curvature:
         if self.triangular:
             size = len(shift)
             return np.triu(lapack.dtpqrt(size, min(size, 16), self.matrix, np.diag(np.sqrt(shift)))[0])
-        shifted = self.matrix.copy().T
-        shifted[np.diag_indices_from(shifted)] += shift
-        root, fault = lapack.dpotrf(shifted, overwrite_a=True)
+        shifted = self.matrix.copy()
+        shifted.ravel()[:: len(shift) + 1] += shift
+        root, fault = lapack.dpotrf(shifted.T, overwrite_a=True)
         return None if fault else root
 
 

@@ -6,6 +6,7 @@ rule). A step may be bent to follow the valley (geodesic acceleration): the erro
 prediction, is solved for again with the same factor.
 """
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -59,7 +60,7 @@ class Descent(ABC, Generic[P]):
     patience = 5
 
     def __init__(self, point: P, metric: Array, damping: float = 0.0) -> None:
-        self.point, self.metric, self.damping = point, metric, damping
+        self.point, self.metric, self.damping, self._least_damping = point, metric, damping, 0.0
         self.costs, self.gains = [self.cost(point)], list[float]()
 
     @abstractmethod
@@ -93,7 +94,8 @@ class Descent(ABC, Generic[P]):
                     if time.time() > deadline:
                         return TIME_LIMIT
                     local = self.linearised(iteration)
-                    if not np.isfinite([local.curvature.least_damping(self.metric), local.gradient.sum()]).all():
+                    self._least_damping = local.curvature.least_damping(self.metric)
+                    if not math.isfinite(self._least_damping + local.gradient.sum()):
                         return ESCAPED
                     before, moved = self.cost(self.point), self.step(local)
                     del local  # It holds a Jacobian, and two at once would double the memory.
@@ -109,7 +111,7 @@ class Descent(ABC, Generic[P]):
     def step(self, local: Quadratic) -> bool:
         """Take one step that lowers the cost, and say whether there was one."""
         cost, curvature, growth = self.cost(self.point), local.curvature, 2.0
-        self.damping = max(self.damping or 0.1 * cost, curvature.least_damping(self.metric), 1e-300)
+        self.damping = max(self.damping or 0.1 * cost, self._least_damping, 1e-300)
         for _ in range(_TRIES):
             shift = local.ridges + self.damping * self.metric
             if (inverse := curvature.inverse(shift)) is not None:
@@ -117,10 +119,11 @@ class Descent(ABC, Generic[P]):
                     step = -inverse(local.gradient)
                 else:
                     step = conjugate_gradients(local.normal_times, shift, inverse, -local.gradient)
-                promised = self.damping * float(self.metric @ step**2) - float(local.gradient @ step)
+                size = float(self.metric.dot(step * step))
+                promised = self.damping * size - float(local.gradient.dot(step))
                 if promised <= 1e-15 * cost:
                     break
-                trial = self._bent(local, shift, inverse, step, cost - 0.75 * promised)
+                trial = self._bent(local, shift, inverse, step, size, cost - 0.75 * promised)
                 if (ratio := (cost - self.cost(trial)) / promised) > 1e-3 and self.allowed(trial):
                     self.point = trial
                     self.damping *= max(0.2, 1 - (2 * min(ratio, 1) - 1) ** 3)
@@ -130,15 +133,15 @@ class Descent(ABC, Generic[P]):
         self.damping = 0.0
         return False
 
-    def _bent(self, local: Quadratic, shift: Array, inverse: Product, step: Array, goal: float) -> P:
+    def _bent(self, local: Quadratic, shift: Array, inverse: Product, step: Array, size: float, goal: float) -> P:
         """Return the trial point of `step`, corrected for curvature until its cost is down to `goal`."""
-        trial, bend = self.moved(step), np.zeros_like(step)
+        trial, bend = self.moved(step), np.zeros(len(step))
         cost = self.cost(trial)
         for _ in range(3):
-            if local.remainder is None or cost <= goal or not np.isfinite(cost):
+            if local.remainder is None or not goal < cost < np.inf:
                 break
             bend = bend - inverse(local.remainder(step, trial, shift) + shift * bend)
-            if not self.metric @ bend**2 <= 0.6 * (self.metric @ step**2):
+            if not self.metric.dot(bend * bend) <= 0.6 * size:
                 break
             bent = self.moved(step + bend)
             if not self.cost(bent) < cost:

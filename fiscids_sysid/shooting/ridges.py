@@ -18,11 +18,12 @@ def huber_width(errors: Array, weights: Array) -> float:
 def correlation_time(errors: Array) -> float:
     """Return how many errors in a row make one independent sample: 1 + 2·Σ autocorrelation, while it is positive."""
     errors = errors[:_MOST_ROWS]
-    power = np.abs(np.fft.rfft(errors, 2 ** (2 * len(errors) - 1).bit_length(), axis=0)) ** 2
-    correlation = np.fft.irfft(power.sum(axis=1))[: len(errors)]
+    spectra = np.fft.rfft(errors.T, 2 ** (2 * len(errors) - 1).bit_length())
+    correlation = np.fft.irfft(sum(spectra * spectra.conj()))[: len(errors) + 1]
+    correlation[-1] = 0.0
     if not 0 < correlation[0] < np.inf:
         return 1.0
-    positive = correlation[: np.argmax(np.append(correlation, 0) <= 0)]
+    positive = correlation[: (correlation <= 0).argmax()]
     return float(2 * positive.sum() / correlation[0] - 1)
 
 
@@ -30,7 +31,7 @@ def determination(curvature: Curvature, ridges: Array, count: float) -> Array | 
     """Return how far the data, and not the ridges, determine each unknown: the diagonal of JᵀJ·(JᵀJ + ridges)⁻¹."""
     shift = ridges + (1e-30 if curvature.triangular else 1e-14) * (curvature.diagonal() + 1e-12 * count)
     root = curvature.factor(shift)
-    return None if root is None else (1 - shift * inverse_diagonal(root)).clip(0, 1)
+    return None if root is None else np.minimum(np.maximum(1 - shift * inverse_diagonal(root), 0.0), 1.0)
 
 
 def next_ridge(ridge: float, penalty: Array, determined: Array, unknowns: Array, variance: float) -> float:
@@ -38,7 +39,7 @@ def next_ridge(ridge: float, penalty: Array, determined: Array, unknowns: Array,
 
     That is ridge = γ·σ²/Σ penalty·parameter², with γ the number of these parameters that the data determine.
     """
-    size = float(penalty @ unknowns**2)
+    size = float(penalty.dot(unknowns**2))
     if size == 0:
         return ridge
     target = max(float(determined @ (penalty > 0)), 1.0) * variance / size

@@ -35,7 +35,7 @@ class Objective:
 
     def reweighted(self, errors: Array, weights: Array) -> Array:
         """Return the weights under which the squared error has this loss's gradient."""
-        return weights / np.sqrt(1 + (errors / self.width) ** 2) if np.isfinite(self.width) else weights
+        return weights / np.sqrt(1 + (errors / self.width) ** 2) if self.width < np.inf else weights
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from fiscids_sysid.model.arrays import Array, frozen, set_fields
 _SAMPLES = 32
 _ITERATIONS = 8
 _PROBE = 1e-6
+_HUGE = np.finfo(float).max
 _STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 
 
@@ -62,20 +63,22 @@ class StatePrior:
     def estimate(self, errors_from: Callable[[Array], Array]) -> Array:
         """Return the first state. `errors_from` maps (runs, order) first states to (runs, rows, outputs) errors."""
 
+        order, unit = len(self.mean), np.sqrt(1 - self.persistence**2)
+        probes = _PROBE * np.eye(order + 1, order, -1)
+
         def residuals(scores: Array) -> Array:
             errors = errors_from(self.mean + scores * self.spread) / self.deviation
-            errors[:, 1:] = (errors[:, 1:] - self.persistence * errors[:, :-1]) / np.sqrt(1 - self.persistence**2)
-            return np.hstack([errors.reshape(len(scores), -1), scores])
+            errors[:, 1:] = (errors[:, 1:] - self.persistence * errors[:, :-1]) / unit
+            return np.concatenate([errors.reshape(len(scores), -1), scores], axis=1)
 
         def best(scores: Array) -> tuple[Array, float]:
-            costs = np.nan_to_num(np.sum(residuals(scores) ** 2, axis=1), nan=np.inf)
-            return scores[np.argmin(costs)], float(costs.min())
+            costs = np.fmin((residuals(scores) ** 2).sum(axis=1), _HUGE)
+            return scores[least := costs.argmin()], float(costs[least])
 
         with np.errstate(all="ignore"):
-            order = len(self.mean)
             score, cost = best(np.vstack([np.zeros(order), (self.samples - self.mean) / self.spread]))
             for _ in range(_ITERATIONS):
-                around = residuals(score + _PROBE * np.eye(order + 1, order, -1))
+                around = residuals(score + probes)
                 if not np.isfinite(around).all():
                     break
                 step = np.linalg.lstsq((around[1:] - around[0]).T / _PROBE, around[0])[0]

@@ -23,7 +23,7 @@ from fiscids_sysid.shooting.damped import (
 from fiscids_sysid.shooting.flow.linearisation import Linearisation
 from fiscids_sysid.shooting.flow.problems import Point, Problem
 from fiscids_sysid.shooting.ridges import correlation_time, determination, huber_width, next_ridge
-from fiscids_sysid.shooting.settings import STEP_LIMIT, Settings, Solution
+from fiscids_sysid.shooting.settings import STEP_LIMIT, Objective, Settings, Solution
 
 ROUNDING = 2e-15
 _HIGH_ORDER = 12
@@ -58,12 +58,13 @@ class _Run(Descent[Point]):
     """The state of one minimisation."""
 
     def __init__(self, problem: Problem, settings: Settings, unknowns: Array) -> None:
-        self.problem, self.settings, self.objective = problem, settings, settings.objective
+        self.problem, self.settings = problem, settings
         self.penalty = np.append(problem.family.penalty[problem.family.free], np.zeros(problem.n_starts))
         self.mass, self.count = float(problem.weights.sum()), float(np.count_nonzero(problem.weights))
         self.linear = np.append(problem.family.linear[problem.family.free], np.zeros(problem.n_starts))
         self.lag, self.stride, self.next_leap = 1.0, 0.1, 5
         self._losses: dict[int, tuple[Point, float]] = {}
+        self._aim_at(settings.objective)
         self.curvature: Curvature | None = None
         self.jacobian = Linearisation(problem)
         self.freedom, self.drift = float(len(unknowns)), 0.0
@@ -77,12 +78,15 @@ class _Run(Descent[Point]):
             self._losses[id(point)] = point, self.objective.loss(point.errors, self.problem.weights)
         return self._losses[id(point)][1]
 
-    def ridges(self) -> Array:
-        return self.objective.ridge * self.penalty + self.objective.shrinkage * self.linear
+    def _aim_at(self, objective: Objective) -> None:
+        self.objective, self.ridges = objective, objective.ridge * self.penalty + objective.shrinkage * self.linear
+        self._last: tuple[Point | None, float] = None, np.inf
 
     def cost(self, point: Point) -> float:
-        cost = self.misfit(point) + float(self.ridges() @ point.unknowns**2)
-        return cost if cost < np.inf else np.inf
+        if point is not self._last[0]:
+            cost = self.misfit(point) + float(self.ridges.dot(point.unknowns**2))
+            self._last = point, cost if cost < np.inf else np.inf
+        return self._last[1]
 
     def residual(self, point: Point) -> float:
         return (self.misfit(point) / self.mass) ** 0.5
@@ -103,7 +107,7 @@ class _Run(Descent[Point]):
         if settings.watch is not None:
             settings.watch(iteration)
         if settings.robust and (iteration < 30 or iteration % 10 == 0):
-            self.objective = replace(self.objective, width=huber_width(point.errors, self.problem.weights))
+            self._aim_at(replace(self.objective, width=huber_width(point.errors, self.problem.weights)))
             self._losses.clear()
         weights, J = self.objective.reweighted(point.errors, self.problem.weights), self.jacobian.at(point)
         if self.curvature is None or len(self.penalty) < MANY_UNKNOWNS or iteration % 4 == 0:
@@ -112,9 +116,9 @@ class _Run(Descent[Point]):
         else:
             self.curvature, self.drift = replace(self.curvature, exact=False), 0.0
         return Quadratic(
-            J.pulled(weights, point.errors) + self.ridges() * point.unknowns,
+            J.pulled(weights, point.errors) + self.ridges * point.unknowns,
             self.curvature,
-            self.ridges(),
+            self.ridges,
             lambda step, trial, _: J.pulled(weights, trial.errors - point.errors, -step),
             None if self.curvature.exact else lambda v: J.pulled(weights, None, v),
         )
@@ -143,7 +147,7 @@ class _Run(Descent[Point]):
             return 0.0
         if settings.serial and iteration % 3 == 0:
             self.lag = correlation_time(self.point.errors)
-        determined = determination(curvature, self.ridges(), self.count)
+        determined = determination(curvature, self.ridges, self.count)
         if determined is None:
             return 0.0
         self.freedom = float(determined.sum())
@@ -155,7 +159,7 @@ class _Run(Descent[Point]):
         # The first steps leave a start whose nonlinear part is near zero, where the evidence would hold it.
         ridge = min(ridge, objective.ridge if iteration < 3 else 100 * self.mass)
         shrinkage = next_ridge(objective.shrinkage, self.linear, determined, unknowns, settings.shrink * variance)
-        self.objective = replace(objective, ridge=ridge, shrinkage=shrinkage)
+        self._aim_at(Objective(ridge, objective.width, shrinkage))
         return abs(float(np.log(ridge / objective.ridge))) if ridge else 0.0
 
     def _leap(self, iteration: int) -> None:
@@ -165,7 +169,7 @@ class _Run(Descent[Point]):
         """
         if iteration < self.next_leap:
             return
-        problem, point, ridges = self.problem, self.point, self.ridges()
+        problem, point, ridges = self.problem, self.point, self.ridges
         goal, damping = self.cost(point), self.damping * 1e-6
         for k in range(8):
             weights = self.objective.reweighted(point.errors, problem.weights)

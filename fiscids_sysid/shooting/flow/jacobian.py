@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fiscids_sysid.machine import lanes
-from fiscids_sysid.machine.blas import gram_routine
+from fiscids_sysid.machine import aligned, lanes
+from fiscids_sysid.machine.gram import gram_routine, zero_gram
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.flow import sweeps
 
 Index = NDArray[np.int64]
 _SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], 65_521)
 _NONE = np.empty(0, np.int64)
-# Rows of J that go to BLAS at once: enough to keep it busy, and few enough to stay in the cache.
+# Rows of J that go into JᵀJ at once: enough to repay a pass over it, and few enough to stay in the cache.
 _ROWS_AT_ONCE = 256
 
 
@@ -46,6 +46,9 @@ class Jacobian:
         self.xi, self.loop, self.shared = xi, loop, n * Q + E
         self.by_a, self.extra, self.feedback = (np.zeros(rows * m * size + lanes()) for size in (Q, E, len(loop.back)))
         self._sizes, self._products = (m, n, Q, E, len(loop.back), len(loop.initial)), np.zeros(rows * m)
+        # Segments without unknowns of their own need not be kept apart.
+        self._edges = loop.edges if len(loop.initial) else loop.edges[[0, -1]]
+        self._depth, self._whole = int(loop.back.max(initial=0)) + m, self._block(loop.edges)
 
     def _block(self, edges: Index) -> tuple[Any, ...]:
         arrays = self.xi, self.by_a, self.extra, self.feedback, self.loop.back, self.loop.initial, edges
@@ -55,7 +58,7 @@ class Jacobian:
         """Add Jᵀ·(weights·(errors + J·v)) to `out`. That and `v` are laid out as `sweeps.pull` takes them."""
         Q = self._sizes[2]
         sizes = Q + -Q % lanes(), v is not None, errors is not None
-        sweeps.pull()(*self._block(self.loop.edges), *sizes, v, weights, errors, self._products, starts, out)
+        sweeps.pull()(*self._whole, *sizes, v, weights, errors, self._products, starts, out)
 
     def gram(self, weights: Array, fold: float) -> tuple[Array, Array]:
         """Return the lower triangle of the weighted JᵀJ: its shared part, and each segment's own rows.
@@ -66,7 +69,7 @@ class Jacobian:
         edges, own = self._edges, len(self.loop.initial)
         buckets = self._buckets(edges, fold) if fold > 1 else np.full(len(edges) - 1, _ROWS_AT_ONCE)
         count = self.shared + own
-        gram, strips = np.zeros((count, count)), np.empty((len(buckets), own, count))
+        gram, strips = zero_gram(count), np.empty((len(buckets), own, count))
         self._folded(edges, buckets, weights, fold, gram, strips)
         return gram[: self.shared, : self.shared], strips
 
@@ -77,20 +80,15 @@ class Jacobian:
             rows = self._folded(edges[s : s + 2], self._buckets(edges[s : s + 2], fold), weights, fold)
             yield rows, self.loop.columns[s] if len(self.loop.initial) else _NONE
 
-    @property
-    def _edges(self) -> Index:
-        """Segments without unknowns of their own need not be kept apart."""
-        return self.loop.edges if len(self.loop.initial) else self.loop.edges[[0, -1]]
-
     def _buckets(self, edges: Index, fold: float) -> Index:
         entries = np.diff(edges) * self._sizes[0]
         return np.minimum(entries, np.maximum((entries / fold).astype(np.int64), max(8 * len(self.loop.initial), 32)))
 
     def _folded(self, edges: Index, buckets: Index, weights: Array, fold: float, *gram: Array) -> Array:
-        count, depth = self.shared + len(self.loop.initial), int(self.loop.back.max(initial=0)) + self._sizes[0]
+        count, depth = self.shared + len(self.loop.initial), self._depth
         width = count + -count % sweeps.chunk() + lanes()
-        ring, out = np.zeros((depth, width)), np.empty((buckets.max(), width))
+        ring, out = np.zeros((depth, width)), aligned(max(buckets.tolist()) * width).reshape(-1, width)
         signs = _SIGNS[int(edges[0]) % 4099 :]
-        sizes = depth, width, len(signs) * (fold > 1), gram_routine() if gram else 0
+        sizes = depth, width, len(signs) * (fold > 1), gram_routine(count) if gram else 0
         sweeps.fold()(*self._block(edges), *sizes, buckets, signs, weights, ring, out, *gram or (None, None))
         return out[:, :count]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -36,14 +36,18 @@ class Wiring:
     gain: Array
     skip: Array
 
-    @property
+    @cached_property
     def back(self) -> NDArray[np.int64]:
         """How far before a row each e_k lies in the flattened errors."""
         return self.lags * len(self.skip) - self.channels
 
-    @property
+    @cached_property
     def depth(self) -> int:
         return int(self.lags.max())
+
+    @cached_property
+    def arrays(self) -> tuple[Array, ...]:
+        return tuple(map(np.ascontiguousarray, [self.back, self.gain, self.skip]))
 
 
 class Segments(NamedTuple):
@@ -61,8 +65,8 @@ class Kernel:
     """
 
     def __init__(self, shape: Shape, order: int) -> None:
-        self._shape, self._order, self._lanes = shape, order, machine.lanes()
-        self._Q, self._N = n_fields(shape), shape.n_values
+        self._Q, self._N, self._closed, self._lanes = n_fields(shape), shape.n_values, shape.closed, machine.lanes()
+        self._key = (Shape(shape.structure, 0), 0) if shape.closed else (shape, order)
 
     def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
         """Return z(1) for each row of ξ."""
@@ -87,7 +91,7 @@ class Kernel:
         """Return (segments, errors), which fills the errors, given each segment's first rows."""
         fed, depth = len(wiring.lags), wiring.depth
         call = self._bound("simulation", "iii##*****", p, steps, fed)
-        back, gain, skip = map(np.ascontiguousarray, [wiring.back, wiring.gain, wiring.skip])
+        back, gain, skip = wiring.arrays
 
         def simulate(segments: Segments, errors: Array) -> None:
             xi, targets, edges = segments
@@ -100,7 +104,7 @@ class Kernel:
         fed = len(wiring.lags) if wiring else 0
         call, wires = self._bound("slopes", _SLOPES, p, steps, fed), list[Any]([None] * 4)
         if wiring:
-            wires = [*map(np.ascontiguousarray, [wiring.back, wiring.gain, wiring.skip, wiring.gain.T @ p.theta])]
+            wires = [*wiring.arrays, np.ascontiguousarray(wiring.gain.T @ p.theta)]
 
         def derive(J: Jacobian, xi: Array, errors: Array | None = None, live: Array | None = None) -> None:
             call(xi, len(xi), sources.shape[1], fed, sources, J.by_a, J.extra, *wires, errors, live, J.xi, J.feedback)
@@ -108,12 +112,11 @@ class Kernel:
         return derive
 
     def _bound(self, job: str, signature: str, p: Parameters, steps: int, fed: int = 0) -> Callable[..., None]:
-        (n, m), shape, order = (len(p.theta), len(p.offset)), self._shape, self._order
-        if shape.closed:
-            shape, order, steps = Shape(shape.structure, 0), 0, 1
+        n, m, steps = len(p.theta), len(p.offset), 1 if self._closed else steps
         size = (n + 2 * self._Q + (steps + 2) * self._N + 2 + fed) * self._lanes
-        arrays = [*map(np.ascontiguousarray, [np.append(p.theta / steps, _SPARE), p.z0, p.readout])]
-        run = _compiled(shape, order, job, signature)
+        theta = np.concatenate([(p.theta if steps == 1 else p.theta / steps).ravel(), _SPARE])
+        arrays = theta, np.ascontiguousarray(p.z0), np.ascontiguousarray(p.readout)
+        run = _compiled(*self._key, job, signature)
         return lambda xi, *rest: run(self._Q, self._N, n, m, steps, xi, *arrays, np.empty(size), *rest)
 
 

@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from fiscids_sysid.machine import lanes, shared_out
-from fiscids_sysid.machine.blas import symmetric
+from fiscids_sysid.machine.gram import symmetric
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.curvature import Curvature, triangle
 from fiscids_sysid.shooting.flow.problems import Point, Problem
@@ -49,7 +49,7 @@ class Linearisation:
             self._parts[k].pulled(weights[blocks[k]], given, whole, own, sums[k])
 
         self._problem.each(work)
-        return np.concatenate([sums.sum(axis=0)[self._places], starts])
+        return np.concatenate([(sums[0] if len(sums) == 1 else sums.sum(axis=0))[self._places], starts])
 
     def curvature(self, weights: Array, triangular: bool = False, sketch: bool = True) -> Curvature:
         """Accumulate the weighted JᵀJ by blocks. Where rows far outnumber the unknowns, a sketch of J stands in."""
@@ -78,7 +78,7 @@ class Linearisation:
             for strip in strips if strips.size else ():
                 own = slice(first, first := first + len(strip))
                 total[own, :shared], total[own, own] = strip[:, :shared], strip[:, shared:]
-        return symmetric(total if len(self._free) == self._size else total[np.ix_(self._free, self._free)])
+        return symmetric(total if len(self._free) == self._size else total.take(self._free, 0).take(self._free, 1))
 
     def _stacked(self, parts: Iterable[tuple[Array, Array]]) -> Array:
         count, waiting = len(self._free), list[Array]()

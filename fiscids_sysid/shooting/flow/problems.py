@@ -141,7 +141,7 @@ class Simulation(Problem):
 
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
         p, errors = self.family.parameters(unknowns), np.zeros(self.weights.shape)
-        errors.flat[self._starts] = unknowns[self.family.size :]
+        errors.ravel()[self._starts] = unknowns[self.family.size :]
         simulate = self._kernel(integrator).simulator(p, self.wiring, integrator.steps)
         self.each(lambda k: simulate(self._segments[k], errors[self.blocks[k]]))
         return Point(unknowns, integrator, errors)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from fiscids_sysid.machine import Code, Kernel, Value, compiled, lanes, once
-from fiscids_sysid.machine.blas import add_gram
+from fiscids_sysid.machine.gram import add_gram
 
 # Rows, or vectors of a row, that are worked on together, which hides the latency of each.
 _TOGETHER = 4
@@ -141,7 +141,7 @@ def _row(code: Code, b: _Block, t: Value, f: Value, entry: Value, row: Any) -> N
 def fold() -> Kernel:
     """Add each row of J, times its weight's root, to one of its segment's `buckets` rows of `out`, in turn.
 
-    With `n_signs`, each gets a sign too and the rows pile up as a sketch. With BLAS's `routine`, `out` is emptied into
+    With `n_signs`, each gets a sign too and the rows pile up as a sketch. With a `routine`, `out` is emptied into
     the lower triangle of `gram` whenever it is done, and each segment's own rows of that move to `strips`. Rows of
     `out` and of `ring`, which holds the last `depth`, are `width` long: whole chunks, with a vector to spare.
     """

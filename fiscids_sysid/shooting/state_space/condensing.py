@@ -8,24 +8,37 @@ Threads share even one long segment. Its states are known, so each piece of it i
 state z. The chain rule then gives z = (∂z/∂θ)·θ + (∂z/∂start)·start, and puts that into the piece's JᵀJ.
 """
 
+import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from fiscids_sysid.machine import shared_out
-from fiscids_sysid.machine.blas import symmetric
+from fiscids_sysid.machine.gram import symmetric
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.state_space.program import Point, Program
 
-# A larger Jacobian is made again when it is needed again, at about a third of an iteration's cost.
-_MOST_KEPT_BYTES = 100e6
+# A product with a larger Jacobian is made without it. In continuous time that is dear, so a larger one is kept there.
+_MOST_KEPT_BYTES = 25e6
 
 
 def room_for_jacobian(program: Program) -> Array | None:
     """Return a buffer for J, which every iteration of a solve may use in turn; or None if that would be too large."""
-    lines = program.rows.count
-    return program.deriver.jacobian(lines) if 8 * program.deriver.size * lines < _MOST_KEPT_BYTES else None
+    lines, most = program.rows.count, _MOST_KEPT_BYTES * (4 if program.network.form.substeps else 1)
+    return program.deriver.jacobian(lines) if 8 * program.deriver.size * lines < most else None
+
+
+@cache
+def _below(n: int) -> Array:
+    return np.tri(n, k=-1)
+
+
+@cache
+def _band(n: int, tied: bool) -> Array:
+    """Return where, in n flattened columns from the diagonal block down, LAPACK's [d, j] lies: at [j + d, j]."""
+    return (np.arange(n)[:, None] * (n + 1) + n * np.arange(n + n * tied)).ravel()
 
 
 class Condensed:
@@ -41,8 +54,8 @@ class Condensed:
             first += other
         self.dense, by_theta = symmetric(first[:p, :p]), first[p, :p]
         cross, by_start, diagonal = strips[:, :, :p], strips[:, :, p], strips[:, :, p + 1 :]
-        diagonal = diagonal + (diagonal * np.tri(n, k=-1)).mT
-        self._later = later = np.flatnonzero(pieces[:, 3] == 0)
+        diagonal = diagonal + (diagonal * _below(n)).mT
+        self._later = later = (pieces[:, 3] == 0).nonzero()[0]
         if len(later):
             for k in later.tolist():
                 through = ends[k, :, p + 1 :] @ ends[k - 1]
@@ -55,7 +68,7 @@ class Condensed:
             cross[later], diagonal[later] = Phi.mT @ (B + A @ P), Phi.mT @ A @ Phi
             cross, diagonal = (np.add.reduceat(part, self._fresh) for part in (cross, diagonal))
             ends = ends[np.append(self._fresh[1:], len(pieces)) - 1]
-        self._ends, cross = ends[tied], np.ascontiguousarray(cross)
+        self._ends, cross = ends.take(tied, 0), np.ascontiguousarray(cross)
         self.gradient = self._gradient(by_theta, by_start, point)
         columns = np.zeros((count, 3 * n, n))
         if len(tied):
@@ -67,9 +80,8 @@ class Condensed:
             diagonal[tied] += stiffness * by_start.mT @ by_start
             diagonal[tied + 1] += stiffness * np.eye(n)
             columns[tied, n : 2 * n] = -stiffness * by_start
-        # LAPACK's lower band: entry [d, j] is the matrix's [j + d, j].
-        columns[:, :n], reach = diagonal, np.arange(2 * n if len(tied) else n)[:, None] + np.arange(n)
-        self.band = columns[:, reach, np.arange(n)].transpose(1, 0, 2).reshape(len(reach), count * n)
+        columns[:, :n] = diagonal
+        self.band = columns.reshape(count, -1).take(_band(n, len(tied) > 0), 1).reshape(count * n, -1).T
         self.cross = cross.reshape(count * n, p)
 
     def _each(self, job: Callable[..., Array], own: Callable[[slice], tuple[Array, ...]]) -> list[Array]:
@@ -84,7 +96,7 @@ class Condensed:
     def _gradient(self, by_theta: Array, by_start: Array, point: Point) -> Array:
         """Return the gradient, given the errors' by θ within the pieces and by each piece's first state."""
         program, p, later, tied = self.program, self.size, self._later, self.program.segments.tied
-        by_start = by_start.copy()
+        by_start = by_start.copy() if len(later) or len(tied) else by_start
         if len(later):
             pulls = (by_start[later, None] @ self._firsts)[:, 0]
             by_theta, by_start[later] = by_theta + pulls[:, :p].sum(axis=0), pulls[:, p + 1 :]
@@ -104,27 +116,27 @@ class Condensed:
         return self._gradient(pulls[:, :p].sum(axis=0), pulls[:, p + 1 : deriver.size], trial)
 
     def least_damping(self, metric: Array) -> float:
-        return 1e-17 * float((np.append(self.band[0], self.dense.diagonal()) / metric).max())
+        return 1e-17 * float((np.concatenate([self.band[0], self.dense.diagonal()]) / metric).max())
 
     def inverse(self, shift: Array) -> Callable[[Array], Array] | None:
         """Return b ↦ (JᵀJ + diag(shift))⁻¹b, or None if rounding has left that matrix indefinite."""
-        nodes, band = self.program.n_nodes, self.band.copy()
+        nodes, band = self.program.n_nodes, self.band.copy("F")
         band[0] += shift[:nodes]
-        band, failed = lapack.dpbtrf(band, lower=1)
-        if failed or not np.isfinite(band).all():
+        band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if failed or not math.isfinite(band.sum()):
             return None
         if not self.size:
             return lambda b: lapack.dpbtrs(band, b, lower=1)[0]
         half = lapack.dtbtrs(band, self.cross, uplo="L")[0]
-        schur = self.dense - half.T @ half
-        schur.flat[:: self.size + 1] += shift[nodes:]
+        schur = self.dense - half.T.dot(half)
+        schur.ravel()[:: self.size + 1] += shift[nodes:]
         root, failed = lapack.dpotrf(schur.T, lower=1, overwrite_a=1, clean=0)
-        if failed or not np.isfinite(root.diagonal()).all():
+        if failed or not math.isfinite(sum(root.diagonal().tolist())):
             return None
 
         def solve(b: Array) -> Array:
             first = lapack.dtbtrs(band, b[:nodes], uplo="L")[0]
-            theta = lapack.dpotrs(root, b[nodes:] - first @ half, lower=1)[0]
-            return np.concatenate([lapack.dtbtrs(band, first - half @ theta, uplo="L", trans="T")[0], theta])
+            theta = lapack.dpotrs(root, b[nodes:] - first.dot(half), lower=1)[0]
+            return np.concatenate([lapack.dtbtrs(band, first - half.dot(theta), uplo="L", trans="T")[0], theta])
 
         return solve

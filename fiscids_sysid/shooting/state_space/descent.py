@@ -45,7 +45,8 @@ class _Descent(Descent[Point]):
     patience = 3
 
     def __init__(self, program: Program, point: Point, radius: float, damping: float) -> None:
-        super().__init__(point, np.ones(0), damping)
+        metric = np.concatenate([np.ones(program.n_nodes), program.prior.metric[program.prior.free]])
+        super().__init__(point, metric, damping)
         self.program, self.radius, self.room = program, radius, room_for_jacobian(program)
 
     def cost(self, point: Point) -> float:
@@ -54,8 +55,7 @@ class _Descent(Descent[Point]):
     def linearised(self, iteration: int) -> Quadratic:
         program, equations = self.program, Condensed(self.program, self.point, self.room)
         # A start is damped by its own curvature, which is large for a slow state and small for a quick one.
-        starts = np.minimum(equations.band[0], 1e300) / program.rows.count + 1e-12
-        self.metric = np.concatenate([starts, program.prior.metric[program.prior.free]])
+        self.metric[: program.n_nodes] = np.minimum(equations.band[0], 1e300) / program.rows.count + 1e-12
         pull = program.penalty * (self.point.unknowns - program.centre)
 
         def remainder(step: Array, trial: Point, shift: Array) -> Array:
@@ -74,8 +74,10 @@ class _Descent(Descent[Point]):
         return radius <= self.radius or radius <= self._largest_pole(self.point)
 
     def _largest_pole(self, point: Point) -> float:
-        slope = point.network.around(self.program.rows.regressors(point.states, _WATCHED_ROWS))[1]
-        return point.network.radius(slope, filtered=True) if np.isfinite(slope).all() else np.inf
+        network, slope = point.network, point.network.matrix
+        if network.form.cells:
+            slope = network.around(self.program.rows.regressors(point.states, _WATCHED_ROWS))[1]
+        return network.radius(slope, self.program.filtered) if np.isfinite(slope).all() else np.inf
 
 
 def descend(program: Program, point: Point, effort: Effort, damping: float = 0.0) -> Outcome:

@@ -1,26 +1,27 @@
 """The hot loop: run a network over pieces of a record, or form their JᵀJ. A block of pieces is one call."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from fiscids_sysid.machine import Code, Kernel, Memory, Value, compiled, once
-from fiscids_sysid.machine.blas import add_gram, gram_routine
+from fiscids_sysid.machine import Code, Kernel, Memory, Value, aligned, compiled, lanes, once
+from fiscids_sysid.machine.gram import add_gram, gram_routine, zero_gram
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.neurons import KINDS
 from fiscids_sysid.shooting.state_space.network import WIDTH, Cell, Form, padded
 from fiscids_sysid.shooting.state_space.stepping import BUFFERS, CHUNK, WEIGHTS, Writer
 
-# Rows of J that go to BLAS at once: enough to keep it busy, and few enough to stay in the cache.
+# Rows of J that go into JᵀJ at once: enough to repay a pass over it, and few enough to stay in the cache.
 _LINES = 256
 
 
-def _run(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, *arrays: Memory) -> None:
+def _run(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, mend: Value, *arrays: Memory) -> None:
     (starts, errors, states, ends), code, n = arrays, w.code, w.n
     for piece in code.range(count):
         first, end, segment, fresh = (pieces[4 * piece + k] for k in range(4))
-        line, flip = code.variable(counted[first]), code.variable(0)
+        line, flip, done = code.variable(counted[first]), code.variable(0), code.variable(mend)
 
         def counts(weight: Value, error: Value, _: Memory, line: Any = line) -> None:
             errors[line.value] = weight * error
@@ -28,18 +29,35 @@ def _run(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any,
 
         for i in code.range(n * fresh):
             w.x[i] = starts[segment * n + i]
-        for t in code.range(first, end):
+        for i in code.range(n * mend):
+            done.value = code.select(w.x[i].bits().equals(states[first * n + i].bits()), done.value, 0)
+        for i in code.range(n * done.value):
+            w.x[i] = ends[piece * n + i]
+        for t in code.range(first, code.select(done.value > 0, first, end)):
             for i in code.range(n):
                 states[t * n + i] = w.x[i]
             w.advance(t, signals, flip, counts)
         for i in code.range(n):
-            ends[segment * n + i] = w.x[i]
+            ends[piece * n + i] = w.x[i]
+
+
+def _adjoint(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, *arguments: Any) -> None:
+    (stride, states, free, errors, pulls), code, n = arguments, w.code, w.n
+    for piece in code.range(count):
+        for c in code.range(0, w.columns, CHUNK):
+            w.S[c] = code.constant(0.0, width=CHUNK)
+        for t in code.range(pieces[4 * piece + 1] - 1, pieces[4 * piece] - 1, -1):
+            w.retreat(t, signals, states + t * n, errors + counted[t])
+        for i in code.range(n):
+            w.S[w.gain_column + n * w.m + i], w.x[i] = w.x[i], 0.0
+        for c in code.range(stride):
+            pulls[piece * stride + c] = w.S[free[c]]
 
 
 def _derive(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, *arguments: Any) -> None:
-    (keep, routine, states, free, J, gram, strips, ends, errors, pulls), code, n = arguments, w.code, w.n
+    (keep, routine, stride, states, free, J, gram, strips, ends, errors, pulls), code, n = arguments, w.code, w.n
     size, start_column = w.n_free + 1 + n, w.gain_column + n * w.m
-    stride, flip, line, done = w.whole(size), code.variable(0), code.variable(0), code.variable(0)
+    flip, line, done = code.variable(0), code.variable(0), code.variable(0)
 
     def counts(weight: Value, error: Value, S: Memory) -> None:
         row = J + (line.value - (1 - keep) * done.value) * stride
@@ -67,8 +85,9 @@ def _derive(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: A
                 rows, waiting = J + keep * done.value * stride, line.value - done.value
                 with code.when(routine.differs(0)):
                     add_gram(code, routine, gram, size, rows, waiting, stride)
-                with code.when(routine.equals(0)):
-                    _add_pull(code, rows, waiting, stride, errors + done.value, pulls + piece * stride)
+                if w.continuous:
+                    with code.when(routine.equals(0)):
+                        _add_pull(code, rows, waiting, stride, errors + done.value, pulls + piece * stride)
                 done.value = line.value
         for i in code.range(code.select(routine.differs(0), n, 0)):
             own, at = gram + (size - n + i) * size, (piece * n + i) * size
@@ -97,15 +116,17 @@ def _pull_kernel() -> Kernel:
     return compiled(write, "#i#i***", loops=True)
 
 
-@once
-def _kernel(cells: tuple[Cell, ...], continuous: bool, derive: bool) -> Kernel:
-    def write(code: Code, sizes: Memory, sources: Memory, work: Memory, theta: Memory, *rest: Any) -> None:
-        w = Writer(code, cells, continuous, derive, sizes, work)
-        w.load(theta, sources, sizes)
-        pieces, count, counted = rest[:3]
-        (_derive if derive else _run)(w, pieces, count, counted, rest[3:7], *rest[7:])
+_SIGNATURES: dict[Callable[..., None], str] = {_run: "i****", _derive: "iii*#******", _adjoint: "i*#**"}
 
-    return compiled(write, "##**" + "#i#****" + ("ii*#******" if derive else "****"))
+
+@once
+def _kernel(job: Callable[..., None], cells: tuple[Cell, ...], continuous: bool) -> Kernel:
+    def write(code: Code, sizes: Memory, sources: Memory, work: Memory, theta: Memory, *rest: Any) -> None:
+        w = Writer(code, cells, continuous, job is not _run, sizes, work)
+        w.load(theta, sources, sizes)
+        job(w, *rest[:3], rest[3:7], *rest[7:])
+
+    return compiled(write, "##**" + "#i#****" + _SIGNATURES[job])
 
 
 class Runner:
@@ -124,13 +145,16 @@ class Runner:
         chosen = np.concatenate([np.flatnonzero([] if free is None else free), form.size + np.r_[0, :n]])
         skipped = max(size for size in (0, form.size - n * m, form.size) if size <= chosen.min())
         columns, self.size = padded(form.size + n - skipped, CHUNK) * derive, len(chosen)
-        self._free = np.resize(chosen - skipped, padded(self.size)).astype(np.int64)
+        # Rows of J that lie an odd number of vectors apart do not crowd each other out of the cache.
+        unit = max(WIDTH, lanes())
+        self._stride = unit * (-(-self.size // unit) | 1)
+        self._free = np.resize(chosen - skipped, self._stride).astype(np.int64)
         places, slopes = list[Any](), 0
         for group in map(groups.get, cells):
             places += [group.stride, group.arguments[0, 0], group.values[0, 0], slopes] if group else [0] * 4
             slopes += len(group.arguments) * len(group.values) * group.stride if group else 0
         shapes = dict.fromkeys(BUFFERS, (1, max(n + m, features, arguments, slopes))) | {
-            "L": (n + m, features),
+            "L": (padded(n + m), features),
             "LT": (features, padded(n + m)),
             "W": (padded(regressors), arguments),
             "WT": (arguments, padded(n)),
@@ -146,37 +170,43 @@ class Runner:
             self._sources[at : at + a * b].reshape(a, b)[: part.shape[0], : part.shape[1]] = part
         sizes = [n, m, form.n_inputs, features, arguments, columns, self.size - n - 1, form.substeps, filtered, skipped]
         self._sizes, self._work = np.array([*sizes, *ends[:-1], *places], np.int64), int(ends[-1])
-        self._kernel, self._spare = _kernel(cells, form.substeps > 0, derive), _LINES + m
+        self._cells, self._continuous, self._spare = cells, form.substeps > 0, _LINES + m
 
-    def _call(self, theta: Array, pieces: Array, signals: tuple[Array, ...], *rest: Any) -> None:
-        self._kernel(self._sizes, self._sources, np.empty(self._work + 8), theta, pieces, len(pieces), *signals, *rest)
+    def _call(self, job: Any, theta: Array, pieces: Array, signals: tuple[Array, ...], *rest: Any) -> None:
+        kernel = _kernel(job, self._cells, self._continuous)
+        kernel(self._sizes, self._sources, np.empty(self._work + 8), theta, pieces, len(pieces), *signals, *rest)
 
-    def run(self, theta: Array, pieces: Array, signals: tuple[Array, ...], starts: Array, *results: Array) -> None:
-        """Fill the `results`: the weighted errors that count, each row's state and each segment's last state."""
-        self._call(theta, pieces, signals, starts, *results)
+    def run(self, theta: Array, pieces: Array, signals: Any, starts: Array, *results: Array, mend: bool) -> None:
+        """Fill the `results`: the weighted errors that count, each row's state and each piece's last state.
+
+        A first piece that does not begin its segment starts from 0. With `mend` they are filled already, and a piece is
+        run again only if its first state there is not, to the bit, the right one.
+        """
+        self._call(_run, theta, pieces, signals, mend, starts, *results)
 
     def jacobian(self, lines: int) -> Array:
-        return np.empty((lines, len(self._free)))
+        return aligned(lines * self._stride).reshape(lines, self._stride)
 
     def derive(self, theta: Array, pieces: Array, signals: Any, states: Array, J: Array | None, *own: Array) -> Array:
         """Return the lower triangle of JᵀJ but for its first states' rows, and fill `J` if it is to be kept.
 
         Each piece starts from its row of `states`. `own` gets its rows of JᵀJ, and the Jacobian of its last state.
         """
-        gram, lines = np.zeros((self.size, self.size)), self.jacobian(self._spare) if J is None else J
-        self._call(
-            theta, pieces, signals, J is not None, gram_routine(), states, self._free, lines, gram, *own, None, None
-        )
+        gram, lines = zero_gram(self.size), self.jacobian(self._spare) if J is None else J
+        sizes = J is not None, gram_routine(self.size), self._stride
+        self._call(_derive, theta, pieces, signals, *sizes, states, self._free, lines, gram, *own, None, None)
         return gram
 
     def pull(self, theta: Array, pieces: Array, signals: Any, states: Array, J: Array | None, errors: Array) -> Array:
-        """Return each piece's Jᵀ·errors. A `J` that was not kept is made again."""
-        pulls = np.zeros((len(pieces), len(self._free)))
-        if J is None:
+        """Return each piece's Jᵀ·errors. Without `J`, that takes a pass backward; or in continuous time, J again."""
+        pulls, given = np.zeros((len(pieces), self._stride)), (self._stride, states, self._free)
+        if J is not None:
+            _pull_kernel()(pieces, len(pieces), signals[0], self._stride, J, errors, pulls)
+        elif self._continuous:
             lines = self.jacobian(self._spare)
-            self._call(theta, pieces, signals, 0, 0, states, self._free, lines, None, None, None, errors, pulls)
+            self._call(_derive, theta, pieces, signals, 0, 0, *given, lines, None, None, None, errors, pulls)
         else:
-            _pull_kernel()(pieces, len(pieces), signals[0], J.shape[1], J, errors, pulls)
+            self._call(_adjoint, theta, pieces, signals, *given, errors, pulls)
         return pulls
 
 

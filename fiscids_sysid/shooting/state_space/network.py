@@ -5,6 +5,7 @@ the flow of a polynomial structure. With an innovation gain K, x⁺ also gains K
 the first rows are the rate. Every block is padded with zeros to whole vectors, and all lie in one vector θ.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -97,7 +98,7 @@ class Form:
     cells: tuple[tuple[Cell, int], ...] = ()
     substeps: int = 0
 
-    @property
+    @cached_property
     def one(self) -> int:
         """Where the constant stands in v."""
         return self.order + self.n_inputs
@@ -170,7 +171,8 @@ class Network:
 
     @property
     def L(self) -> Array:
-        return self.form.split(self.theta)[0]
+        rows, columns = self.form.shapes[0]
+        return self.theta[: rows * columns].reshape(rows, columns)
 
     @property
     def W(self) -> Array:
@@ -200,22 +202,27 @@ class Network:
 
     def around(self, v: Array) -> tuple[Array, Array]:
         """Return the results at each row of v = (x, u, 1), and the mean of their Jacobians by v."""
-        results, slope, a = v @ self.matrix.T, self.matrix.copy(), v @ self.W
+        L, W, _ = self.form.split(self.theta)
+        slope = L[:, : self.form.one + 1].copy()
+        results = v.dot(slope.T)
         for cell, _, arguments, values in self.form.groups:
             (takes, count), gives = arguments.shape, len(values)
-            g, slopes = _mapped_slopes(cell)(a[:, arguments.T].reshape(-1, takes))
-            gains = self.L[:, values.T].reshape(len(slope), -1)
-            results += g.reshape(len(v), -1) @ gains.T
-            mean = slopes.reshape(len(v), count, gives, takes).mean(axis=0)
-            slope += gains @ (mean @ self.W.T[arguments.T]).reshape(count * gives, -1)
+            weights, gains = W.T[arguments.T], L.take(values.T.ravel(), 1)
+            g, slopes = _mapped_slopes(cell)(v.dot(weights.reshape(count * takes, -1).T).reshape(-1, takes))
+            results += g.reshape(len(v), -1).dot(gains.T)
+            mean = np.full(len(v), 1 / len(v)).dot(slopes.reshape(len(v), -1)).reshape(count, gives, takes)
+            slope += gains.dot((mean @ weights).reshape(count * gives, -1))
         return results, slope
 
     def radius(self, slope: Array, filtered: bool = False) -> float:
         """Return the largest pole, over a usual sample, of the linear model with this Jacobian, or of its filter."""
         n = self.form.order
         step = linalg.expm(slope[:n, :n]) if self.form.substeps else slope[:n, :n]
-        step = step - filtered * self.K @ slope[n:, :n]
-        return float(np.abs(np.linalg.eigvals(step)).max()) if np.isfinite(step).all() else np.inf
+        step = step - self.K.dot(slope[n:, :n]) if filtered else step
+        if not math.isfinite(sum(step.ravel().tolist())):
+            return np.inf
+        real, imaginary, _, _, failed = linalg.lapack.dgeev(step, compute_vl=0, compute_vr=0)
+        return np.inf if failed else max(map(math.hypot, real.tolist(), imaginary.tolist()))
 
     def in_coordinates(self, centre: Array, axes: Array) -> "Network":
         """Return the same model in the state s, where x = centre + axes·s."""

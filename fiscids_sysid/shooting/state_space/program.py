@@ -53,14 +53,17 @@ class Rows:
     def count(self) -> int:
         return int(self.counted[-1])
 
-    @property
+    @cached_property
     def longest(self) -> int:
         return max(end - first for first, end in self.runs)
 
     def regressors(self, states: Array, most: int) -> Array:
         """Return v = (x, u, 1) on an even sample of at most so many rows."""
         some = slice(None, None, 1 + (len(states) - 1) // most)
-        return np.column_stack([states[some], self.u[some], np.ones(len(states))[some]])
+        x, n = states[some], states.shape[1]
+        v = np.empty((len(x), n + self.u.shape[1] + 1))
+        v[:, :n], v[:, n:-1], v[:, -1] = x, self.u[some], 1.0
+        return v
 
 
 class Segments(NamedTuple):
@@ -74,22 +77,21 @@ class Segments(NamedTuple):
     def of(cls, rows: Rows, length: float = np.inf) -> "Segments":
         firsts, tied, pieces = list[int](), [], []
         for first, end in rows.runs:
-            cuts = np.linspace(first, end, 1 + max(1, round((end - first) / length))).round().astype(int)
-            for a, b in pairwise(cuts.tolist()):
+            count = max(1, round((end - first) / length))
+            for a, b in pairwise([*(round(first + k * ((end - first) / count)) for k in range(count)), end]):
                 pieces += [(at, min(at + _BLOCK, b), len(firsts), at == a) for at in range(a, b, _BLOCK)]
                 tied += [len(firsts)] if b < end else []
                 firsts.append(a)
         return cls(np.array(firsts), np.array(tied, int), np.array(pieces, np.int64))
 
-    def blocks(self, most: int, whole: bool = False) -> list[slice]:
-        """Return at most so many runs of pieces, of about equal rows. With `whole`, none splits a segment."""
-        if len(self.pieces) == 1 or most == 1:
+    def blocks(self, most: int) -> list[slice]:
+        """Return at most so many runs of pieces, of about equal rows."""
+        if most == 1 or self.pieces[-1, 1] - self.pieces[0, 0] < 2 * _BLOCK:
             return [slice(0, len(self.pieces))]
         before = np.cumsum(np.append(0, self.pieces[:, 1] - self.pieces[:, 0]))
         count = min(most, max(1, 2 * int(before[-1] // (2 * _BLOCK))))
-        firsts = np.flatnonzero(self.pieces[:, 3]) if whole else np.arange(len(self.pieces))
-        nearest = np.abs(before[firsts] - np.arange(count)[:, None] * before[-1] / count).argmin(axis=1)
-        return [slice(a, b) for a, b in pairwise([*np.unique(firsts[nearest]).tolist(), len(self.pieces)])]
+        nearest = np.abs(before[:-1] - np.arange(count)[:, None] * before[-1] / count).argmin(axis=1)
+        return [slice(a, b) for a, b in pairwise([*np.unique(nearest).tolist(), len(self.pieces)])]
 
 
 class Point(NamedTuple):
@@ -125,7 +127,7 @@ class Program:
     shifts: Array | float = 0.0
     threads: int = 1
 
-    @property
+    @cached_property
     def n_nodes(self) -> int:
         """How many of the unknowns are segments' starts."""
         return len(self.segments.firsts) * self.network.form.order
@@ -139,8 +141,8 @@ class Program:
         return runner(self.network.form, None, self.filtered)
 
     @cached_property
-    def _runs(self) -> list[Array]:
-        return [self.segments.pieces[block] for block in self.segments.blocks(self.threads, whole=True)]
+    def _runs(self) -> list[slice]:
+        return self.segments.blocks(self.threads)
 
     @cached_property
     def deriver(self) -> Runner:
@@ -154,7 +156,8 @@ class Program:
     @cached_property
     def penalty(self) -> Array:
         nodes = np.full((len(self.segments.firsts), self.network.form.order), self.prior.start_penalty)
-        nodes[self.segments.tied + 1] = 0.0
+        if len(self.segments.tied):
+            nodes[self.segments.tied + 1] = 0.0
         return np.concatenate([nodes.ravel(), self.prior.penalty[self.prior.free]])
 
     @cached_property
@@ -173,15 +176,30 @@ class Program:
         network.theta[self.prior.free] = unknowns[self.n_nodes :]
         return network
 
+    def _run(self, theta: Array, starts: Array) -> tuple[Array, Array, Array]:
+        """Return the errors, each row's state and each piece's last state.
+
+        A thread that starts within a segment guesses its state. A stable model forgets the guess, often to the last
+        bit, and only the pieces up to there are then run again. So the result is that of one thread.
+        """
+        rows, pieces, runs, run = self.rows, self.segments.pieces, self._runs, self._runner.run
+        errors, ends = np.empty(rows.count), np.empty((len(pieces), starts.shape[1]))
+        states = np.zeros((len(rows.y), starts.shape[1]))
+        given = rows.signals, starts, errors, states
+        if shared := len(runs) > 1:
+            blocks = range(len(runs))
+            shared_out(lambda k: run(theta, pieces[runs[k]], *given, ends[runs[k]], mend=False), blocks, self.threads)
+        run(theta, pieces, *given, ends, mend=shared)
+        return errors, states, ends
+
     @np.errstate(all="ignore")
     def evaluate(self, unknowns: Array) -> Point:
-        rows, tied, starts, network = self.rows, self.segments.tied, self.starts(unknowns), self.network_at(unknowns)
-        errors, ends = np.empty(rows.count), np.empty_like(starts)
-        states = np.zeros((len(rows.y), starts.shape[1]))
-        runs, given = self._runs, (rows.signals, starts, errors, states, ends)
-        shared_out(lambda k: self._runner.run(network.theta, runs[k], *given), range(len(runs)), self.threads)
-        defects, misfit = ends[tied] - starts[tied + 1] if len(tied) else ends[:0], float(errors @ errors)
-        cost = misfit + float(self.penalty @ (unknowns - self.centre) ** 2)
+        tied, starts, network = self.segments.tied, self.starts(unknowns), self.network_at(unknowns)
+        errors, states, ends = self._run(network.theta, starts)
+        misfit, away, defects = float(errors.dot(errors)), unknowns - self.centre, ends[:0]
+        cost = misfit + float(self.penalty.dot(away * away))
         if len(tied):
+            defects = ends[np.flatnonzero(self.segments.pieces[:, 3])[tied + 1] - 1] - starts[tied + 1]
             cost += self.stiffness * float(np.sum((defects + self.shifts) ** 2))
-        return Point(unknowns, network, errors, defects, states, *(v if v < np.inf else np.inf for v in (misfit, cost)))
+        misfit, cost = misfit if misfit < np.inf else np.inf, cost if cost < np.inf else np.inf
+        return Point(unknowns, network, errors, defects, states, misfit, cost)

@@ -100,26 +100,34 @@ class Writer:
             self.product(D, self.WT, states, self.G + i * arguments, arguments)
             for j in code.range(0, self.n, WIDTH):
                 D.add(j, row.vector(j, WIDTH))
-        # Two rows share each load of S. An odd last one is worked twice.
-        for first in code.range(0, self.rows, 2):
-            pair = code.rows(first, self.rows, 2)
-            for c in code.range(0, columns, CHUNK):
-                sums = [code.variable(0.0, CHUNK) for _ in pair]
-                for j in code.range(self.n):
-                    entries = S.vector(j * columns + c, CHUNK)
-                    for i, total in zip(pair, sums, strict=True):
-                        total.value += self.D[i * states + j] * entries
-                for i, total in zip(pair, sums, strict=True):
-                    S_out[i * columns + c] = total.value
+        self.propagate(S, S_out)
         with code.when(self.skipped.equals(0)):
             for i in code.range(self.rows):
                 target = S_out + i * columns
                 for f in code.range(0, features, WIDTH):
                     target.add(i * features + f, self.phi.vector(f, WIDTH))
-                for j in code.range(0, arguments, WIDTH):
-                    G = self.G.vector(i * arguments + j, WIDTH)
-                    for k in code.range(self.regressors):
-                        target.add(self.rows * features + k * arguments + j, self.phi[k] * G)
+                self.add_by_weights(target, self.G + i * arguments)
+
+    def propagate(self, S: Memory, S_out: Memory) -> None:
+        """S_out = D·S, a chunk of columns at a time. Two or three rows share each load of S."""
+        code, columns, states, odd = self.code, self.columns, self.whole(self.n), 3 * (self.rows & 1)
+        for c in code.range(0, columns, CHUNK):
+            for together, begin, end in [(3, 0, odd), (2, odd, self.rows)]:
+                for first in code.range(begin, end, together):
+                    sums = [code.variable(0.0, CHUNK) for _ in range(together)]
+                    for j in code.range(self.n):
+                        entries = S.vector(j * columns + c, CHUNK)
+                        for i, total in enumerate(sums):
+                            total.value += self.D[(first + i) * states + j] * entries
+                    for i, total in enumerate(sums):
+                        S_out[(first + i) * columns + c] = total.value
+
+    def add_by_weights(self, target: Memory, G: Memory) -> None:
+        """Add v ⊗ G, the derivative by W, to its columns."""
+        for j in self.code.range(0, self.arguments, WIDTH):
+            by_argument, own = G.vector(j, WIDTH), target + (self.rows * self.features + j)
+            for k in self.code.range(self.regressors):
+                own.add(k * self.arguments, self.phi[k] * by_argument)
 
     def state_entries(self, *buffers: tuple[Memory, Memory]) -> Any:
         """Loop over x, and then over S if it is wanted: yield an index, a width and the buffers of that kind."""
@@ -159,6 +167,12 @@ class Writer:
                 x.add(k, share * move)
                 point[k] = start.vector(k, width) + reach * move
 
+    def read(self, x: Memory, u: Memory) -> None:
+        for i in self.code.range(self.n):
+            self.phi[i] = x[i]
+        for i in self.code.range(self.n_inputs):
+            self.phi[self.n + i] = u[i]
+
     def advance(self, t: Value, signals: Any, flip: Any, counts: Callable[[Value, Value, Memory], None]) -> None:
         """Take row t's step. `counts` gets the weight, the error and the sensitivities of each output that counts.
 
@@ -166,10 +180,7 @@ class Writer:
         """
         (u, y, weights, durations), code, n, m, columns = signals, self.code, self.n, self.m, self.columns
         S, S_out = self.S + flip.value, self.S + (self.rows * columns - flip.value)
-        for i in code.range(n):
-            self.phi[i] = self.x[i]
-        for i in code.range(self.n_inputs):
-            self.phi[n + i] = u[t * self.n_inputs + i]
+        self.read(self.x, u + t * self.n_inputs)
         self.evaluate(S, S_out)
         for r in code.range(m):
             with code.when((weight := weights[t * m + r]) > 0.0):
@@ -195,3 +206,36 @@ class Writer:
                             S_out.add(i * columns + c, -gain * S_out.vector((n + r) * columns + c, CHUNK))
                         with code.when(self.gain_column >= 0):
                             S_out.add(i * columns + self.gain_column + i * m + r, -self.e[r])
+
+    def retreat(self, t: Value, signals: Any, state: Memory, errors: Memory) -> None:
+        """Take row t's step backward, in discrete time. `errors` starts with those of the row that count.
+
+        `x` holds the derivative of the later errors' cost by the next state, and gets that by this one. The first row
+        of S sums the derivative by θ.
+        """
+        (u, y, weights, _), code, n, m, costate = signals, self.code, self.n, self.m, self.x
+        self.read(state, u + t * self.n_inputs)
+        self.product(self.a, self.W, self.arguments, self.phi, self.whole(self.regressors))
+        self.cells()
+        with code.when(self.filtered > 0):
+            self.product(self.out, self.LT, self.whole(self.rows), self.phi, self.features)
+        line = code.variable(0)
+        for r in code.range(m):
+            costate[n + r] = 0.0
+            with code.when((weight := weights[t * m + r]) > 0.0):
+                costate[n + r] = weight * errors[line.value]
+                line.value += 1
+                for i in code.range(n * self.filtered):
+                    costate.add(n + r, -self.K[i * m + r] * costate[i])
+                    with code.when(self.gain_column >= 0):
+                        self.S.add(self.gain_column + i * m + r, costate[i] * (y[t * m + r] - self.out[n + r]))
+        self.product(self.base, self.L, self.features, costate, self.whole(self.rows))
+        self.pull_back(self.base, self.G)
+        self.product(self.D, self.WT, self.whole(n), self.G, self.arguments)
+        with code.when(self.skipped.equals(0)):
+            for i in code.range(self.rows):
+                for f in code.range(0, self.features, WIDTH):
+                    self.S.add(i * self.features + f, costate[i] * self.phi.vector(f, WIDTH))
+            self.add_by_weights(self.S, self.G)
+        for i in code.range(n):
+            costate[i] = self.base[i] + self.D[i]

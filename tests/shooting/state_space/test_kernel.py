@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.flow.structures import Shape, basis
@@ -71,6 +74,28 @@ def test_the_condensed_step_matches_finite_differences(name, filtered, long_reco
     assert_allclose(equations.gradient, gradient, atol=1e-6)
     assert_allclose(equations.gradient_at(made.evaluate(1.1 * unknowns)), J.T @ residuals(1.1 * unknowns), atol=1e-6)
     assert_allclose(equations.inverse(shift)(gradient), np.linalg.solve(J.T @ J + np.diag(shift), gradient), atol=1e-6)
+
+
+@pytest.mark.parametrize("gain_is_free", [False, True])
+def test_the_pass_backward_gives_the_gradient_when_the_network_is_held(gain_is_free):
+    made, _ = random_program(FORMS["neurons"], True)
+    free = np.zeros_like(made.prior.free)
+    made.network.form.split(free)[2][:] = gain_is_free
+    made = replace(made, prior=replace(made.prior, free=free))
+    point = made.evaluate(unknowns := made.unknowns(np.ones((40, 5))))
+    slopes = [made.evaluate(unknowns + h).cost - made.evaluate(unknowns - h).cost for h in 1e-6 * np.eye(len(unknowns))]
+    assert_allclose(Condensed(made, point).gradient_at(point), np.array(slopes) / 4e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9, 1.0])
+def test_threads_that_guess_their_first_state_give_the_true_run(pole):
+    u = np.random.default_rng(0).normal(size=(20_000, 1))
+    rows, nothing = Rows(u, 0 * u, np.ones_like(u), np.ones(len(u)), ((0, len(u)),)), np.zeros(Form(1, 1, 1).size)
+    network = Network.linear(Form(1, 1, 1), np.array([[pole, 1, 0], [1, 0, 0]]))
+    made = Program(rows, network, Prior(nothing > 0, nothing, nothing, nothing), Segments.of(rows))
+    alone, shared = (replace(made, threads=threads).evaluate(np.zeros(1)) for threads in (1, 3))
+    assert_allclose(shared.errors, lfilter([0, 1], [1, -pole], u[:, 0]), atol=1e-10)
+    assert_array_equal(shared.states, alone.states)
 
 
 @pytest.mark.parametrize("name", ["neurons", "continuous"])

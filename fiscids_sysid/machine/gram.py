@@ -1,0 +1,87 @@
+"""Add rows to JᵀJ from inside a kernel, while they are still in the cache.
+
+A large JᵀJ goes to SciPy's BLAS. On a small one BLAS spends a third of its time repacking the rows, so a routine with
+the same arguments reads them where they lie.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from fiscids_sysid.machine.code import INTEGER, Code, Memory, Value
+from fiscids_sysid.machine.compiler import Kernel, compiled, lanes, once
+
+_MOST_COLUMNS = 300
+# A tile of so many rows and vectors of JᵀJ fills the registers, and so many rows of J beside it the nearest cache.
+_TILE, _DEPTH = (4, 3), 128
+
+
+@cache
+def _dsyrk() -> int:
+    capsule, text = cython_blas.__pyx_capi__["dsyrk"], ctypes.c_char_p
+    name = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return int(pointer(capsule, name(capsule)))
+
+
+@once
+def _by_tiles() -> Kernel:
+    def write(code: Code, *arguments: Any) -> None:
+        (size, count, stride), J, total, L = (arguments[k][0] for k in (2, 3, 6)), arguments[5], arguments[8], lanes()
+        lane = code.packed([code.constant(k, INTEGER) for k in range(L)])
+        for first in code.range(0, count, _DEPTH):
+            end = code.select(first + _DEPTH < count, first + _DEPTH, count)
+            for j in code.range(0, size, _TILE[1] * L):
+                columns = [code.select(j + v * L < size, j + v * L, j) for v in range(_TILE[1])]
+                for i in code.range(j, size, _TILE[0]):
+                    rows, sums = code.rows(i, size, _TILE[0]), {at: code.variable(0.0, L) for at in np.ndindex(_TILE)}
+                    for k in code.range(first, end):
+                        line = J + k * stride
+                        right = [line.vector(column, L) for column in columns]
+                        for r, row in enumerate(rows):
+                            left = code.spread(line[row], L)
+                            for v, entries in enumerate(right):
+                                sums[r, v].value += left * entries
+                    for (r, v), part in sums.items():
+                        with code.when((i + r < size) & (j + v * L <= i + r)):
+                            lower = code.select(lane + (j + v * L) <= i + r, part.value, 0.0)
+                            total.add((i + r) * size + (j + v * L), lower)
+
+    return compiled(write, "####**#**#", loops=True)
+
+
+def gram_routine(size: int) -> int:
+    """Return the address of the routine for this size. It differs between processes, so a kernel is given it."""
+    return _dsyrk() if size > _MOST_COLUMNS else _by_tiles().address
+
+
+def zero_gram(size: int) -> np.ndarray:
+    """Return a square of zeros for `add_gram`, which may add zeros for a vector's length past its end."""
+    return np.zeros(size * size + lanes())[: size * size].reshape(size, size)
+
+
+def add_gram(code: Code, routine: Value, total: Memory, size: Any, rows: Memory, count: Any, stride: Any) -> None:
+    """Add AᵀA to the lower triangle of `total`. A has `count` rows, `stride` apart, of `size` entries.
+
+    A row is read in whole vectors.
+    """
+
+    def by_address(number: Any) -> Memory:
+        # BLAS reads a character or a 32-bit integer there, which on a little-endian machine are the first bytes.
+        (value,) = code.alike(number)
+        place = Memory(code, code.stack(INTEGER), value.kind)
+        place[0] = value
+        return place
+
+    arguments = (ord("U"), ord("N"), size, count, 1.0, rows, stride, 1.0, total, size)
+    code.call(routine, *(each if isinstance(each, Memory) else by_address(each) for each in arguments))
+
+
+def symmetric(lower: np.ndarray) -> np.ndarray:
+    """Return the whole of a matrix whose upper triangle is still zero."""
+    whole = np.add(lower, lower.T, order="C")
+    whole.ravel()[:: len(whole) + 1] = lower.diagonal()
+    return whole
