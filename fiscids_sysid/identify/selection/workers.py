@@ -1,4 +1,4 @@
-"""Run a search's tasks through joblib: on this machine's cores, or on a Dask cluster.
+"""Run a search's tasks: on this machine's cores, or through joblib on a Dask cluster.
 
 A task's result depends on the task alone, and results are put back in order, so where they ran changes nothing.
 """
@@ -6,9 +6,9 @@ A task's result depends on the task alone, and results are put back in order, so
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +17,14 @@ import joblib
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.resources import blas_threads
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint
+from fiscids_sysid.identify.selection.processes import shared_among
 from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 
 logger = logging.getLogger(__name__)
 _CONNECT_SECONDS = 5
 
 
-def _numbered(work: Callable[[Any, Any], Any], shared: Any, task: Any, number: int) -> tuple[int, Any]:
+def _numbered(shared: Any, work: Callable[[Any, Any], Any], task: Any, number: int) -> tuple[int, Any]:
     with blas_threads():
         return number, work(shared, task)
 
@@ -55,14 +56,11 @@ class Workers:
             waiting = [k for k, result in enumerate(results) if result is None]
             if self.stopped or not waiting:
                 break
-            calls = [joblib.delayed(_numbered)(work, self.shared, tasks[k], k) for k in waiting]
-            prefer = "processes" if self.processes else "threads"
+            calls = [(work, tasks[k], k) for k in waiting]
             try:
-                with warnings.catch_warnings():
+                with warnings.catch_warnings(), closing(self._results(calls, n_jobs)) as arriving:
                     warnings.filterwarnings("ignore", ".*tasks .*(cancelled|not used)")
-                    for number, result in joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)(
-                        calls
-                    ):
+                    for number, result in arriving:
                         results[number] = result
                         if status(result) in (INTERRUPTED, TIME_LIMIT):
                             self.stopped = self.stopped or status(result)
@@ -78,6 +76,16 @@ class Workers:
         if time.time() > self.deadline:
             self.stopped = self.stopped or TIME_LIMIT
         return results
+
+    def _results(self, calls: list[tuple[Any, ...]], n_jobs: int) -> Generator[tuple[int, Any], None, None]:
+        """joblib takes over where it would start no processes: on a cluster, or within another parallel job."""
+        prefer = "processes" if self.processes else "threads"
+        local = isinstance(joblib.parallel.get_active_backend(prefer)[0], joblib.parallel.LokyBackend)
+        if self.processes and local and len(calls) > 1 and (count := joblib.effective_n_jobs(n_jobs)) > 1:
+            yield from shared_among(count, _numbered, self.shared, calls)
+        else:
+            parallel = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+            yield from parallel(joblib.delayed(_numbered)(self.shared, *call) for call in calls)
 
 
 @contextmanager

@@ -1,0 +1,77 @@
+"""Share tasks between this process and others on this machine.
+
+This one works too. So a search holds one process fewer, and never waits for the others to start.
+"""
+
+import os
+import pickle
+import signal
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from functools import lru_cache
+from queue import SimpleQueue
+from threading import Lock, Thread
+from typing import Any
+
+from joblib.externals.loky import ProcessPoolExecutor
+
+_IDLE_SECONDS = 300
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+# Executors of one process each, kept for the next search. They are listed by owner, since a fork cannot use them.
+_idle = defaultdict[int, list[ProcessPoolExecutor]](list)
+# The tasks of a search get the same object, and so share what it has worked out.
+_opened = lru_cache(1)(pickle.loads)
+
+
+def _do(work: Callable[..., Any], packed: bytes, task: tuple[Any, ...] | None) -> Any:
+    shared = _opened(packed)
+    return None if task is None else work(shared, *task)
+
+
+def _process() -> ProcessPoolExecutor:
+    try:
+        return _idle[os.getpid()].pop()
+    except IndexError:
+        # Ctrl-C is for the first process, which ends the others.
+        deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+        return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD, **deaf)
+
+
+def shared_among(count: int, work: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    """Yield `work(shared, *task)` of each task as it is done, by `count` processes.
+
+    The others take tasks from the far end. Those are of another kind, so few kernels are compiled twice.
+    """
+    waiting, done, lock, packed = deque(tasks), SimpleQueue[Any](), Lock(), pickle.dumps(shared)
+    others, left = [_process() for _ in range(min(count, len(tasks)) - 1)], len(tasks)
+
+    def taken(take: Callable[[], Any], spared: int = 0) -> Any:
+        with lock:
+            return take() if len(waiting) > spared else None
+
+    def feed(other: ProcessPoolExecutor, ready: Future[Any], spared: int) -> None:
+        try:
+            ready.result()
+            while (task := taken(waiting.pop, spared)) is not None:
+                done.put(other.submit(_do, work, packed, task).result())
+        except BaseException as error:
+            done.put(error)
+
+    try:
+        for other in others:
+            ready = other.submit(_do, work, packed, None)
+            # A second task waits its turn there, but for the last few, which go to whoever is free.
+            for spared in (0, 3 * count):
+                Thread(target=feed, args=(other, ready, spared), daemon=True).start()
+        while left:
+            task = taken(waiting.popleft) if done.empty() else None
+            if isinstance(result := done.get() if task is None else work(shared, *task), BaseException):
+                raise result
+            left -= 1
+            yield result
+    finally:
+        taken(waiting.clear)
+        for other in others if left else []:
+            other.shutdown(wait=False, kill_workers=True)
+        _idle[os.getpid()] += [] if left else others
