@@ -3,7 +3,9 @@
 A command imports the numerical stack inside its function, so that `fiscids --help` starts at once.
 """
 
+import atexit
 import functools
+import gc
 import io
 import sys
 from collections.abc import Callable, Sequence
@@ -100,6 +102,10 @@ for _name in COMMANDS:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `fiscids` on `arguments` (by default the process's), and exit with its status."""
+    if arguments is None:
+        # The libraries' objects are never garbage, and searching them all, then and at the exit, costs a second.
+        gc.set_threshold(*gc.get_threshold()[:2], 1000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file name that is not valid text must not cost the result.
         sys.stdout.reconfigure(errors="backslashreplace")

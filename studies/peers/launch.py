@@ -101,6 +101,7 @@ def run(
 
 if __name__ == "__main__":
     for peer in PEERS:
-        venv.create(ENVIRONMENTS / peer, with_pip=True)
+        if not (ENVIRONMENTS / peer / "pyvenv.cfg").exists():
+            venv.create(ENVIRONMENTS / peer, with_pip=True)
         requirements = HERE / f"requirements-{peer}.txt"
         subprocess.run([interpreter(peer), "-m", "pip", "install", "--quiet", "-r", requirements], check=True)

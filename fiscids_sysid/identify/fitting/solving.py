@@ -21,6 +21,8 @@ from fiscids_sysid.shooting.settings import Objective, Settings, Solution
 
 Poser = Callable[[Family], Problem]
 _COARSEST = Integrator(4, 1)
+# How far integration error may carry an output past its bound, as a share of its spread.
+_BOUND_SLACK = 5e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +112,28 @@ def by_ipopt(problem: Regression, fit: Fit, settings: Settings, limits: Limits) 
         )
         solution = replace(solution, freedom=fit.solution.freedom)
         fit = Fit(replace(fit.family, start=solution.parameters), solution, fit.amplitude)
-        finer = Integrator(integrator.order, 2 * integrator.steps)
-        coarse, fine = (problem.evaluate(fit.family.unknowns(), each).errors for each in (integrator, finer))
-        exact = np.sqrt(np.mean((fine - coarse) ** 2)) <= max(
-            (settings.integration or np.inf) * solution.residual, 1e-13
-        )
-        if exact or solution.status != CONVERGED or integrator.steps >= 64:
+        while integrator.steps < 64 and not _fine_enough(problem, fit, integrator, settings, limits):
+            integrator = Integrator(integrator.order, 2 * integrator.steps)
+        if integrator == solution.integrator or solution.status != CONVERGED:
             return fit
-        integrator = finer
+
+
+def _fine_enough(problem: Regression, fit: Fit, integrator: Integrator, settings: Settings, limits: Limits) -> bool:
+    """Say whether halved steps leave the errors much as they are, and the outputs within their bounds."""
+    both, problem = (integrator, Integrator(integrator.order, 2 * integrator.steps)), problem.with_family(fit.family)
+    coarse, fine = (problem.evaluate(problem.start(), each).errors for each in both)
+    if not np.sqrt(np.mean((fine - coarse) ** 2)) <= max(
+        (settings.integration or np.inf) * fit.solution.residual, 1e-13
+    ):
+        return False
+    if limits.outputs is None:
+        return True
+    # IPOPT holds the outputs of its own steps. The true flow must not differ from those where a bound is near.
+    xi = problem.xi if limits.points is None else limits.points
+    held = Regression(fit.family, xi, np.zeros((len(xi), coarse.shape[1])), np.ones(len(xi)))
+    coarse, fine = (held.evaluate(held.start(), each).errors for each in both)
+    room = np.minimum(coarse - limits.outputs[0], limits.outputs[1] - coarse).clip(0)
+    return bool((2 * np.abs(fine - coarse) <= room + _BOUND_SLACK).all())
 
 
 def shapes_up_to(structure: str, n_states: int, n_outputs: int) -> list[Shape]:

@@ -38,7 +38,12 @@ def _beyond(samples: Samples, fit: Fit, residual: float) -> Array:
 def final_model(samples: Samples, fit: Fit) -> tuple[QModel, float]:
     """Return the fit's model with its guard and its steps, and the steps' error on the training rows."""
     guard, residual = samples.options.guard, fit.solution.residual
-    model, error = settled(samples.model(fit, guard), samples.x, residual)
+    x, accuracy = samples.x, residual
+    if (limits := samples.options.constraints) is not None and limits.outputs is not None:
+        # A bound on the outputs must hold for the model's own steps too.
+        x = x if limits.points is None else np.vstack([x, limits.checked_points(x.shape[1])])
+        accuracy = min(residual, 1e-3)
+    model, error = settled(samples.model(fit, guard), x, accuracy)
     # Rows that hardly outnumber the unknowns can be matched by any function.
     if not guard or residual > _NEARLY_EXACT or samples.y.size < 2 * fit.family.size:
         return model, error

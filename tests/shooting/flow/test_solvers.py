@@ -60,10 +60,11 @@ def test_ipopt_holds_bounds_on_coefficients():
 
 
 @pytest.mark.parametrize("points", [None, [[1.1, 0], [1.2, 0]]])
+@pytest.mark.filterwarnings("error::fiscids_sysid.DataWarning")
 def test_ipopt_holds_bounds_on_outputs(points):
     limits = Constraints(outputs=(-np.inf, 2), points=points)
     fitted = QRegressor(1, solver="ipopt", constraints=limits).fit(X, np.exp(X[:, 0]) + NOISE[:, 0])
-    assert fitted.predict(X if points is None else points).max() == pytest.approx(2, abs=1e-3)
+    assert fitted.predict(X if points is None else points).max() == pytest.approx(2, abs=2e-6)
 
 
 def test_contradictory_bounds_are_named():
