@@ -62,6 +62,33 @@ def test_set_point_moves_make_a_loop_identifiable(rng, law, hold):
     assert (found.feedback, found.identifiable) == ((0,), True)
 
 
+def rounded(signal, share):
+    return np.round(signal / (share * signal.std())) * share * signal.std()
+
+
+LOGS = {
+    "rounded input": lambda u, y, rng: (rounded(u, 0.03), y),
+    "rounded output": lambda u, y, rng: (u, rounded(y, 0.02)),
+    "another sensor": lambda u, y, rng: (u, y + 0.004 * rng.normal(size=len(y))),
+    "slower logger": lambda u, y, rng: (u[::3], y[::3]),
+    "faster logger": lambda u, y, rng: (np.repeat(u, 5), np.repeat(y, 5) + 0.005 * rng.normal(size=5 * len(y))),
+}
+
+
+@pytest.mark.parametrize("log", LOGS)
+@pytest.mark.parametrize("moves", [False, True])
+def test_feedback_is_found_in_a_log_that_keeps_no_exact_law(rng, log, moves):
+    u, y = loop(rng, moves * 0.3 * steps(rng, 3000, 150), ki=0.1)
+    found = diagnose([LOGS[log](u, y, rng)])
+    assert (found.feedback, found.identifiable) == ((0,), moves)
+
+
+def test_a_plant_that_passes_only_changes_is_no_controller(rng):
+    for u in (rng.normal(size=1500), steps(rng, 1500, 8), steps(rng, 1500, 100)):
+        y = lfilter([1, -2, 1], [1, -1.6, 0.85], u)
+        assert kinds(u + 0.01 * rng.normal(size=1500), y + 0.01 * rng.normal(size=1500)) == []
+
+
 def test_a_thermostat_is_feedback_and_a_timer_is_not(rng):
     u, y = np.zeros(1500), np.zeros(1500)
     for t in range(1, 1500):

@@ -18,6 +18,6 @@ def test_no_plant_is_wrong_in_silence(study, tmp_path):
     assert "0 gave a warning" in text
 
 
-@pytest.mark.parametrize(("seed", "moves"), [(128, 40), (142, 20)])
-def test_a_derivatives_kick_is_not_taken_for_a_saturating_plant(study, seed, moves):
+@pytest.mark.parametrize(("seed", "moves"), [(128, 40), (142, 20), (60, 0), (104, 0)])
+def test_a_derivatives_kick_or_swing_is_not_taken_for_a_plants(study, seed, moves):
     assert diagnose([study.record(seed, moves)]).feedback == (0,)

@@ -111,9 +111,10 @@ def diagnose(
     changes = [excitation.count_changes(parts) for parts in columns]
     few = {k: count for k, count in enumerate(changes) if count is not None and count < _LEAST_CHANGES}
     tones = [k for k in range(n_inputs) if k not in few and excitation.one_frequency([u[:, k] for u, _ in stretches])]
-    controlled = tuple(k for k in range(n_inputs) if feedback.follows_outputs(stretches, k))
+    loops = [feedback.at_own_rate(stretches, k) for k in range(n_inputs)]
+    controlled = tuple(k for k in range(n_inputs) if feedback.follows_outputs(loops[k], k))
     few = {k: count for k, count in few.items() if k not in controlled}
-    unexcited = [k for k in controlled if k not in levels and not feedback.excited(stretches, k)]
+    unexcited = [k for k in controlled if k not in levels and not feedback.excited(loops[k], k)]
     # Under feedback, or with one step, the inputs themselves move as slowly as a drift would.
     drifts = np.zeros(n_outputs) if controlled or few or tones else time_scales.drift(*longest)
     diagnosis = Diagnosis(
@@ -155,7 +156,7 @@ def _of_feedback(diagnosis: Diagnosis, unexcited: list[int]) -> Iterator[Finding
                 "not identifiable",
                 f"{seen}, and too little else moves it. These data cannot identify the plant, however well a model "
                 "fits them. Record again while you move the set point, or add a test signal to the input. "
-                "If there was no controller, give the input the lag 0.",
+                "If there was no controller, fit with the input's lag 0, or with feedthrough=True.",
             )
         else:
             yield Finding(

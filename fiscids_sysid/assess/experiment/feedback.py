@@ -12,7 +12,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal import lfilter
 
-from fiscids_sysid.assess.experiment.regression import Lagged, design, solve, solve_most_rows, spread, unexplained
+from fiscids_sysid.assess.experiment.regression import (
+    SIGNIFICANT,
+    Lagged,
+    design,
+    solve,
+    solve_most_rows,
+    spread,
+    unexplained,
+)
+from fiscids_sysid.assess.experiment.surprises import Surprises
 from fiscids_sysid.model.arrays import Array
 
 Stretches = Sequence[tuple[Array, Array]]
@@ -23,9 +32,11 @@ _ROWS_A_COEFFICIENT = 8
 _LAW_LAGS = 4
 # Shares of the input's otherwise unpredictable variance that the outputs explain.
 _SOME, _NEARLY_ALL = 0.08, 0.9
-_LEFT_BY_A_LAW, _EXACT = 0.03, 1e-3
-# The χ² beyond its degrees of freedom at which an effect is beyond chance, and at which it is known to about a tenth.
-_SIGNIFICANT, _MEASURED = 35.0, 100.0
+_LEFT_BY_A_LAW, _EXACT, _NOISELESS = 0.03, 1e-3, 2e-5
+# Surprises that share this much need no check of the loop's sign, which a long dead time hides.
+_MOSTLY_SHARED = 0.5
+# The χ² at which an effect is known to about a tenth.
+_MEASURED = 100.0
 
 
 def _lagged(stretches: Stretches) -> tuple[Lagged, int] | None:
@@ -39,21 +50,42 @@ def _lagged(stretches: Stretches) -> tuple[Lagged, int] | None:
     return (data, _LAW_LAGS) if len(data.rows) >= _ROWS_A_COEFFICIENT * columns else None
 
 
+def _tables(data: Lagged, k: int, past: int) -> list[Array]:
+    """Return what may predict input k: the inputs' past; that and the outputs' past; and their present too."""
+    lags = range(1, _LAW_LAGS + 1)
+    inputs = np.column_stack([data.at(data.u[:, k], range(1, past + 1)), data.at(np.delete(data.u, k, 1), lags)])
+    blocks = [inputs, data.at(data.y, lags), data.y[data.rows]]
+    return [design(*blocks[:count]) for count in (1, 2, 3)]
+
+
+def at_own_rate(stretches: Stretches, k: int) -> Stretches:
+    """Return every nth row, if input k changes on those alone and on most of them, as a slower controller's does."""
+    changes = [np.flatnonzero(np.diff(u[:, k])) + 1 for u, _ in stretches]
+    waits = np.concatenate([np.diff(rows) for rows in changes])
+    if len(waits) < _ROWS_A_COEFFICIENT or (step := int(np.gcd.reduce(waits))) == 1 or np.mean(waits == step) < 0.7:
+        return stretches
+    return [(u[at[0] :: step], y[at[0] :: step]) for (u, y), at in zip(stretches, changes, strict=True) if len(at)]
+
+
 def follows_outputs(stretches: Stretches, k: int) -> bool:
     """Say whether input k follows the outputs. The signals have zero mean and unit variance."""
     if (found := _lagged(stretches)) is None:
         return False
     data, past = found
-    target = data.u[data.rows, k]
-    if np.mean(target == data.u[data.rows - 1, k]) > 0.7:
-        return _switches_at_thresholds(data, k)
-    lags = range(1, _LAW_LAGS + 1)
-    inputs = np.column_stack([data.at(data.u[:, k], range(1, past + 1)), data.at(np.delete(data.u, k, 1), lags)])
-    blocks = [inputs, data.at(data.y, lags), data.y[data.rows]]
-    tables = [design(*blocks[:count]) for count in (1, 2, 3)]
+    target, tables = data.u[data.rows, k], _tables(data, k, past)
     own, with_past, with_present = (float(unexplained(X, target)) for X in tables)
     if own < 1e-8:
         return False
+    surprises = Surprises.of(data, k, tables[1])
+    if surprises.linked and surprises.input_jumps_alone and (surprises.shared > _MOSTLY_SHARED or _opposes(data, k)):
+        return True
+    if np.mean(target == data.u[data.rows - 1, k]) > 0.7:
+        return _switches_at_thresholds(data, k)
+    if surprises.both_jump and not surprises.linked:
+        # The input's steps pass straight through the plant, and the output's noise does not reach the input.
+        return False
+    if surprises.output_is_held:
+        return True
     if with_present < (1 - _NEARLY_ALL) * with_past and _regulated(data, k, own):
         return True
     left = [target - X @ solve_most_rows(X, target) for X in tables]
@@ -69,7 +101,7 @@ def follows_outputs(stretches: Stretches, k: int) -> bool:
         return False
     # A quantile is a noisier measure than a mean square, so it is held to a higher bar.
     gains = np.log(own / with_past), np.log(usual_own / usual_past) / 3
-    return bool(max(gains) > max(_SOME, _SIGNIFICANT / len(target))) and _opposes(data, k)
+    return bool(max(gains) > max(_SOME, SIGNIFICANT / len(target))) and _opposes(data, k)
 
 
 def _regulated(data: Lagged, k: int, own: float) -> bool:
@@ -83,7 +115,9 @@ def _regulated(data: Lagged, k: int, own: float) -> bool:
     n_outputs, now, steps = data.y.shape[1], u[:, 0], np.diff(u)
     law = design(y, u[:, 1:])
     left = unexplained(law, now)
-    if own < 1e-4 or left > (1 - _NEARLY_ALL) * own:
+    colour = len(now) * np.log(now.var() / own)
+    # A white input may as well be a test signal. Then only a law leaves less than any sensor's noise would.
+    if own < 1e-4 or left > (_NOISELESS if colour < SIGNIFICANT / 2 else 1 - _NEARLY_ALL) * own:
         return False
     # With lags to spare, any relation also holds between the signals' changes. So the shortest one is tested.
     for order in range(1, _LAW_LAGS):
@@ -95,13 +129,14 @@ def _regulated(data: Lagged, k: int, own: float) -> bool:
             )
             if on_levels < 1.1 * free + 1e-6 * own and on_changes > 1.5 * on_levels:
                 return True
-    if own < 1e-3 or (colour := len(now) * np.log(now.var() / own)) < _SIGNIFICANT / 2:
+    if own < 1e-3 or colour < SIGNIFICANT / 2:
         return False
     gains = solve(law, now)[:n_outputs]
     j = int(np.argmax(np.abs(gains)))
     slow = np.array([block.mean(axis=0) for block in np.array_split(np.column_stack([now, y[:, j]]), 10)]).var(axis=0)
-    alternates = np.corrcoef(now, u[:, 1])[0, 1] < -0.1
-    nearly_white = own > 0.7 and colour > _SIGNIFICANT
+    # With a sample of dead time in the loop, it swings every second row.
+    alternates = np.corrcoef(now, u[:, 1])[0, 1] < -0.1 or np.corrcoef(now, u[:, 2])[0, 1] < -0.4
+    nearly_white = own > 0.7 and colour > SIGNIFICANT
     return bool(slow[1] < 0.2 * slow[0] or alternates or (gains[j] < 0 and own > 0.1) or nearly_white)
 
 
@@ -181,6 +216,8 @@ def excited(stretches: Stretches, k: int) -> bool:
     if (found := _lagged(stretches)) is None:
         return True
     data, past = found
+    if Surprises.of(data, k, _tables(data, k, past)[1]).output_is_held:
+        return False
     recent = past - 2
     others = data.at(np.delete(data.u, k, 1), range(1, _LAW_LAGS + 1))
     known = design(data.at(data.y, range(1, past + 1)), data.at(data.u[:, k], range(recent + 1, past + 1)), others)

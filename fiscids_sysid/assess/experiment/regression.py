@@ -9,6 +9,8 @@ from fiscids_sysid.model.arrays import Array
 
 # On signals of unit variance, a residual below this is rounding.
 ROUNDING = 1e-5
+# The χ² beyond its degrees of freedom at which an effect is beyond chance.
+SIGNIFICANT = 35.0
 _REWEIGHTINGS = 8
 
 
