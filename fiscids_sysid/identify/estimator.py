@@ -83,10 +83,7 @@ class DynamicEstimator(Displayed, BaseEstimator):
 
         def run(u: Array, y_init: Array) -> Array:
             y = self.predictor_.simulate(u, y_init)
-            if len(y_init) == len(u):
-                remedy = "Pass only the first measured outputs, such as y[:50]."
-                message = f"y_init is as long as u, so no row was simulated: the result is y_init itself. {remedy}"
-                warnings.warn(message, DataWarning, stacklevel=4)
+            signals.warn_of_echo(u, y_init, stacklevel=4)
             return y
 
         return signals.for_each(u, y_init, self.predictor_, run, simulating=True)

@@ -47,9 +47,9 @@ def require_step(found: Times | float | None, sample_time: float | None, what: s
 def paired(u: Array, y: Array, given: tuple[Any, Any], where: str = "", time: Any = None) -> Paired:
     """Return the checked arrays of `given`, on the times of y. A row of y that has no row of u is a gap."""
     of_u, of_y = times_of(given[0], f"u{where}"), times_of(given[1], f"y{where}")
-    if time is None and of_u and of_y and "none" not in (of_u.unit, of_y.unit):
+    if time is None and of_u and of_y and "rows" not in (of_u.unit, of_y.unit):
         positions = of_y.positions_in(of_u, f"y and u{where}")
-        if of_u.even and of_y.even and abs(of_u.step / of_y.step - 1) > 0.01:
+        if of_u.even and of_y.even and of_y.sample_time and abs(of_u.step / of_y.step - 1) > 0.01:
             raise InputError(
                 f"u{where} has a sample time of {of_u.step:.6g} s, and y of {of_y.step:.6g} s. Resample both to one."
             )
@@ -71,6 +71,10 @@ def paired(u: Array, y: Array, given: tuple[Any, Any], where: str = "", time: An
 def started(u: Array, y_init: Array, given: tuple[Any, Any]) -> Paired:
     """Return a simulation's inputs in order of time, and the outputs of its first rows."""
     of_u, of_y = times_of(given[0], "u"), times_of(given[1], "y_init")
+    if of_u is not None and of_u.unit == "rows":
+        row, of_u = int(np.argmax(of_u.slots() < 0)), None
+        message = f"the row numbers of u break at row {row}, and the simulation runs on as if no time were missing."
+        warnings.warn(f"{message} Simulate each stretch, or reset the index.", DataWarning, stacklevel=4)
     if of_u is None:
         return Paired(u, y_init if of_y is None else y_init[of_y.order], np.arange(len(u)), None)
     of_u.require_even("u")
@@ -80,7 +84,7 @@ def started(u: Array, y_init: Array, given: tuple[Any, Any]) -> Paired:
             "stretch, or fill the gap."
         )
     rows = np.arange(len(y_init)) if of_y is None else of_y.order
-    if of_y is not None and "none" not in (of_u.unit, of_y.unit):
+    if of_y is not None and "rows" not in (of_u.unit, of_y.unit):
         found = of_u.positions_in(of_y, "u and y_init")[of_u.order]
         start = f"u starts at {of_u.index.min()} and y_init at {of_y.index.min()}"
         if (found < 0).all():

@@ -1,5 +1,6 @@
 """The forms in which a user passes records: arrays, pandas, lists of experiments, and other packages' data objects."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fiscids_sysid.assess.experiment import Diagnosis, diagnose
-from fiscids_sysid.errors import InputError
+from fiscids_sysid.errors import DataWarning, InputError
 from fiscids_sysid.identify import inputs, pairing
 from fiscids_sysid.identify.data_objects import Unpacked, of_objects, unpacked
 from fiscids_sysid.identify.options import Options
@@ -181,7 +182,7 @@ def _uneven_times(experiments: list[pairing.Paired], step: float) -> list[Array]
         return None
     found = [step * np.arange(len(one.rows)) for one in experiments]
     for seconds, one in zip(found, experiments, strict=True):
-        if one.times is not None and one.times.unit != "none":
+        if one.times is not None and one.times.sample_time:
             seconds[one.rows >= 0], seconds[one.rows < 0] = one.times.seconds, np.nan
     return found
 
@@ -230,6 +231,12 @@ def _to_simulate(u: Any, y_init: Any) -> Unpacked:
     return found._replace(u=own.u if found.u is None else found.u, y=own.y if y_init is None else y_init)
 
 
+def warn_of_echo(u: Array, y_init: Array, stacklevel: int) -> None:
+    if len(y_init) == len(u):
+        message = "y_init is as long as u, so no row was simulated: the result is y_init itself."
+        warnings.warn(f"{message} Pass only the first measured outputs, such as y[:50].", DataWarning, stacklevel + 1)
+
+
 def measured(u: Any, y: Any, predictor: DynamicModel) -> Unpacked:
     """Return records to score a model on, as lists of arrays."""
     data = unpacked(u, y)
@@ -272,4 +279,6 @@ def at_times(
     if simulating and np.ndim(y) == 1 and len(outputs) == len(timed.output_names) > 1:
         outputs = outputs.T
     values = work(timed, np.column_stack([given, np.append(np.diff(seconds), timed.sample_time or 1.0)]), outputs)
+    if simulating:
+        warn_of_echo(given, outputs, stacklevel=3)
     return inputs.like(values, u if simulating else y, timed.output_names, outputs.shape[1] == 1 and np.ndim(y) < 2)

@@ -8,7 +8,7 @@ from nonlinear_benchmarks import Input_output_data
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from fiscids_sysid import QNARX, DataWarning, InputError
+from fiscids_sysid import QNARX, DataWarning, InputError, QStateSpace
 from fiscids_sysid.identify.signals import training
 
 pytestmark = pytest.mark.filterwarnings("error::fiscids_sysid.DataWarning")
@@ -39,8 +39,11 @@ def model():
         (DATA.u.iloc[:-7], DATA.y.iloc[7:]),
         (DATA.u, HOLES.y),
         (DATA.u.tz_localize("UTC").tz_convert("Asia/Tokyo").shift(freq="200ms"), DATA.y.tz_localize("UTC")),
+        (DATA.u.set_axis(DATA.index.astype(str)), HOLES.y.set_axis(HOLES.index.astype(str))[::-1]),
+        (pd.Series(U, 10.0 * np.arange(600)).iloc[:-7], pd.Series(Y, 10.0 * np.arange(600)).iloc[:6:-1]),
+        (pd.concat({"rig": DATA.u}), pd.concat({"rig": HOLES.y[::-1]})),
     ],
-    ids=["rows dropped", "newest first", "shuffled", "70 s apart", "outputs lost", "zones and jitter"],
+    ids=["holes", "newest first", "shuffled", "70 s apart", "outputs lost", "zones", "text", "no name", "two levels"],
 )
 def test_an_index_gives_the_sample_time_the_gaps_the_order_and_the_pairing(pair):
     model = linear().fit(*pair)
@@ -62,6 +65,10 @@ def test_an_index_gives_the_sample_time_the_gaps_the_order_and_the_pairing(pair)
         (pd.date_range("1970-01-01", periods=600, freq="MS"), None),
         (pd.bdate_range("2020-01-01", periods=600), None),
         (pd.Index(np.arange(600)[::-1]), None),
+        (pd.Index((DATA.index - pd.Timedelta("30min")).time), 10),
+        (pd.Index(pd.date_range("2020-01-01", periods=600).date), 86400),
+        (pd.Index(np.arange(600) / 2, name="depth"), None),
+        (pd.Index([f"row {k}" for k in range(600)]), None),
     ],
 )
 def test_each_kind_of_index_gives_its_step(index, step):
@@ -76,6 +83,21 @@ def test_rows_dropped_from_a_numbered_frame_are_gaps_and_weights_follow_their_ro
     assert np.flatnonzero(np.isnan(y)).tolist() == [10, 299]
     assert_array_equal(weights[np.isfinite(y[:, 0])], kept.y**2)
     assert_array_equal(training(DATA.u[::-1], DATA.y[::-1], Y[::-1] ** 2).experiments[0][2], Y**2)
+
+
+def test_runs_that_were_concatenated_stay_apart(model):
+    runs = [DATA.iloc[:200], DATA.iloc[:400]]
+    numbered = [run.reset_index(drop=True) for run in runs]
+    for both in (pd.concat(runs, keys=[1, 2]), pd.concat(numbered, keys=[1, 2]), pd.concat(numbered)):
+        assert np.flatnonzero(np.isnan(training(both.u, both.y, None).experiments[0][1])).tolist() == [200]
+        with pytest.warns(DataWarning, match="break at row 200"):
+            assert_allclose(model.simulate(both.u, Y[:10]).iloc[:200], Y[:200], atol=1e-5)
+
+
+def test_months_are_paired_by_their_dates():
+    months = DATA.set_axis(pd.date_range("1970-01-01", periods=600, freq="MS"))
+    u, y, _ = training(months.u.iloc[:-7], months.y.iloc[7:], None).experiments[0]
+    assert_array_equal(np.c_[u, y][:-7], np.c_[U, Y][7:-7])
 
 
 def test_uneven_times_are_refused_unless_the_fit_can_take_them():
@@ -135,6 +157,11 @@ def test_a_simulation_runs_forward_in_time_and_crosses_no_gap(model):
 def test_the_whole_record_as_a_warm_up_is_warned_of(model):
     with pytest.warns(DataWarning, match="no row was simulated"):
         model.simulate(U, RNG.normal(size=600))
+    rate = QStateSpace(measured=True, continuous=True, structure="linear", sample_time=1, n_jobs=1).fit(
+        U[:99], Y[1:100]
+    )
+    with pytest.warns(DataWarning, match="no row was simulated"):
+        rate.simulate(U, Y, time=UNEVEN)
 
 
 def test_future_rows_with_inputs_alone_are_forecast(model, caplog):

@@ -5,14 +5,14 @@ import re
 import struct
 import warnings
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from fiscids_sysid.data.options import MAX_COLUMNS, ReadOptions, check_bytes
+from fiscids_sysid.data.options import MAX_COLUMNS, SECONDS, ReadOptions, check_bytes
 from fiscids_sysid.data.readers.numpy_files import check_count, check_wanted, is_wanted, table_from_arrays
 from fiscids_sysid.data.table import Table, distinct_names
 from fiscids_sysid.errors import InputError
@@ -24,6 +24,8 @@ _OBJECT = "a MATLAB object"
 # As dSPACE's recorder, Simulink's "structure with time" and others store a channel.
 _SAMPLE_FIELDS, _NAME_FIELDS = ("data", "values", "value", "samples", "signal"), ("name", "label", "title")
 _LONGEST_TEXT = 200
+# A struct array has a sample an entry if its entries outnumber the values in each by this factor.
+_ENTRIES_A_VALUE = 5
 # Version 7.3 stores each entry of a struct array on its own, which is slow to read.
 _MOST_ENTRIES = 500_000
 
@@ -63,7 +65,7 @@ def _table(arrays: dict[str, np.ndarray], words: dict[str, str], source: str, op
     """Return the arrays as a table, in which a recorder's channels have the names and units that their structs give."""
     unread = [f"{name} ({word})" for name, word in words.items() if not isinstance(word, _Text)]
     texts = {name.lower(): word.strip() for name, word in words.items() if isinstance(word, _Text)}
-    table = table_from_arrays(arrays, unread, source, options)
+    table = table_from_arrays(_by_sample(arrays), unread, source, options)
     labels, units = {}, {}
     for name in table.frame:
         parent, _, field = name.lower().rpartition(".")
@@ -72,8 +74,12 @@ def _table(arrays: dict[str, np.ndarray], words: dict[str, str], source: str, op
                 next(filter(None, (texts.get(f"{parent}.{each}") for each in fields)), "")
                 for fields in (_NAME_FIELDS, ("unit", "units"))
             )
-            if label or (units[name] == "s" and re.search(r"(?:^|\.)x(?:\(\d+\))?$", parent)):
-                labels[name] = " ".join(label.split()) or "time"
+            # A recorder keeps its times in X, under no name or under that of the task that sampled them.
+            axis = re.search(r"(?:^|\.)x(?:\(\d+\))?$", parent) and units[name] in ("", *SECONDS)
+            if axis and (units[name] or texts) and table.frame[name].dropna().is_monotonic_increasing:
+                labels[name] = label if label.lower() in ("t", "time") else "time"
+            elif label:
+                labels[name] = " ".join(label.split())
     counts = Counter([*labels.values(), *table.frame])
     # Names that several channels share keep their structs', and so do the times that go with those.
     labels = {
@@ -87,6 +93,25 @@ def _table(arrays: dict[str, np.ndarray], words: dict[str, str], source: str, op
         lengths={new[name]: length for name, length in table.lengths.items()},
         matrices={**table.matrices, **{name: [new[name]] for name in labels}},
     )
+
+
+def _by_sample(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the arrays, with those like log(k).u and log(k).state.x stacked. An empty entry is a missing value."""
+    fields: dict[str, dict[str, int]] = defaultdict(dict)
+    lengths: Counter[str] = Counter()
+    for name, array in arrays.items():
+        if (match := re.fullmatch(r"(.*?)\((\d+)\)(\..*)", name)) and array.dtype.kind in "fiub":
+            fields[f"{match[1]}\0{match[3]}"][name] = int(match[2])
+            lengths[match[1]] = max(lengths[match[1]], int(match[2]))
+    found = dict(arrays)
+    for field, entries in fields.items():
+        rows, sizes = lengths[field.partition("\0")[0]], {arrays[name].size for name in entries} - {0}
+        if len(sizes) == 1 and _ENTRIES_A_VALUE * max(*sizes, 2) <= len(entries):
+            stacked = np.full((rows, *sizes), np.nan)
+            for name, number in entries.items():
+                stacked[number - 1] = values.ravel(order="F") if (values := found.pop(name)).size else np.nan
+            found[field.replace("\0", "")] = stacked
+    return found
 
 
 def _holder(name: str, labels: dict[str, str]) -> str:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fiscids_sysid.data.dates import parse_times
 from fiscids_sysid.data.options import SECONDS
 from fiscids_sysid.data.records.sampling import GAP, JITTER, even_step
-from fiscids_sysid.data.records.timing import index_unit
+from fiscids_sysid.data.records.timing import index_unit, over_midnight
 from fiscids_sysid.errors import InputError
 
 # Whole numbers with holes at more than this share of their steps are labels, and do not count the samples.
@@ -28,17 +29,18 @@ class Times:
     step: float
     #: Whether every step is the usual one or a gap.
     even: bool
-    #: "seconds"; "assumed" for numbers that are taken as seconds; or "none" for row numbers and calendar steps.
+    #: "seconds"; "assumed" for numbers that are taken as seconds; "none" for calendar steps and other measures; or
+    #: "rows" for row numbers, which show breaks and pair nothing.
     unit: str
 
     @property
     def sample_time(self) -> float | None:
-        return None if self.unit == "none" else self.step
+        return None if self.unit in ("none", "rows") else self.step
 
     def fits(self, sample_time: float) -> bool:
         """Say whether the step can be this many seconds. Numbers with no unit may be in any, or count the rows."""
         units = SECONDS.values() if self.unit == "assumed" else (1.0,)
-        counts = self.unit == "none" or (self.unit == "assumed" and self.step == 1)
+        counts = self.sample_time is None or (self.unit == "assumed" and self.step == 1)
         return counts or any(abs(self.step * unit / sample_time - 1) <= 0.01 for unit in units)
 
     def slots(self) -> np.ndarray:
@@ -81,17 +83,45 @@ def times_of(signal: Any, what: str) -> Times | None:
     """Return the times of a DataFrame's or a Series' rows, or None if its index says nothing of them."""
     if not isinstance(signal, pd.DataFrame | pd.Series) or len(signal) < 2:
         return None
-    index = signal.index.to_timestamp() if isinstance(signal.index, pd.PeriodIndex) else signal.index
-    if index.dtype.kind in "mM":
-        return _times(index, what, "seconds")
-    if index.dtype.kind in "fiu" and (unit := index_unit(index)) is not None:
-        return _times(index, what, "seconds" if unit else "assumed", unit or 1.0)
-    if index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex) and index.is_monotonic_increasing:
-        # What `dropna` or a filter leaves of row numbers.
-        steps = np.diff(index)
-        if steps.min() > 0 and 0 < np.mean(steps > steps.min()) <= _MOST_HOLES:
-            return Times(index, np.arange(len(index)), np.asarray(index - index[0], float), steps.min(), True, "none")
-    return None
+    levels = [_typed(signal.index.get_level_values(k), what) for k in range(signal.index.nlevels)]
+    for index in levels if len(levels) == 1 else [level for level in levels if level.is_unique]:
+        if index.dtype.kind in "mM":
+            return _times(index, what, "seconds")
+        if index.dtype.kind in "fiu" and (unit := index_unit(index)) is not None:
+            return _times(index, what, "seconds" if unit else "assumed", unit or 1.0)
+        if index.dtype.kind == "f" and index.is_unique and np.isfinite(index).all():
+            # Without a name it is a time. With another, such as "depth", even steps still place the rows.
+            found = _times(index, what, "assumed" if index.name is None else "none")
+            if found.even or (index.name is None and (index.is_monotonic_increasing or index.is_monotonic_decreasing)):
+                return found
+    return _counted(levels)
+
+
+def _typed(index: pd.Index, what: str) -> pd.Index:
+    """Return periods, and dates that are text or Python's objects, as pandas' own times."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind not in "OU" or not (found := parse_times(pd.Series(index).map(str), None, "the index")):
+        return index
+    if found.doubt:
+        raise InputError(f"the dates of {what}, such as {index[0]}, read in several orders. Apply pandas.to_datetime.")
+    if found.values.dtype.kind == "M":
+        return pd.Index(found.values)
+    return pd.Index(pd.to_timedelta(over_midnight(found.values.dt.total_seconds().to_numpy()), "s"))
+
+
+def _counted(levels: list[pd.Index]) -> Times | None:
+    """Return the breaks in row numbers: the holes that `dropna` leaves, and where `concat` began another run."""
+    *outer, inner = levels
+    breaks = np.zeros(len(inner) - 1, bool)
+    for level in outer:
+        breaks |= np.diff(pd.factorize(level)[0]) != 0
+    if inner.dtype.kind in ("iufmM" if outer else "iu"):
+        steps = np.diff(np.asarray((inner - inner.min()) / (inner.max() - inner.min() or 1), float))
+        breaks |= (steps <= 0) | (steps > GAP * steps.min(where=steps > 0, initial=np.inf))
+    if not 0 < breaks.mean() <= _MOST_HOLES:
+        return None
+    return Times(inner, np.arange(len(inner)), np.cumsum(np.append(0.0, 1.0 + breaks)), 1.0, True, "rows")
 
 
 def given_times(time: Any, rows: int, what: str) -> Times:
@@ -114,7 +144,7 @@ def _times(index: pd.Index, what: str, unit: str, scale: float = 1.0) -> Times:
     since = index[order] - index.min()
     seconds = since.to_numpy() / np.timedelta64(1, "s") if dated else scale * since.to_numpy(float)
     steps = np.diff(seconds)
-    if steps.min() > 0.9 * SECONDS["d"] and np.ptp(steps) and _by_calendar(index[order]):
+    if dated and steps.min() > 0.9 * SECONDS["d"] and np.ptp(steps) and _by_calendar(index[order]):
         # Months and working days differ in length, and are even all the same.
         return Times(index, order, seconds, float(steps.max()), True, "none")
     step = even_step(seconds if dated else scale * index[order].to_numpy(float))

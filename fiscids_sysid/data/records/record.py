@@ -188,6 +188,9 @@ def _sample(
             f"--sample-time is {given:g} s, but {subject} has steps of {found:.6g} s. Pass --resample {given:g} to "
             "change the step, --time-unit if the column is in another unit, or --time none to ignore it."
         )
+    if found == 1 == clock.unit and (stated := stated_sample_time(table, names)) and abs(stated[0] - 1) > 0.01:
+        advice = f"If it only counts the rows, pass --time none to take the sample time from {shown(stated[1])}."
+        return sampling, [*clock.notes, f"Column {shown(clock.name)} is taken as seconds. {advice}"]
     return sampling, list(clock.notes)
 
 

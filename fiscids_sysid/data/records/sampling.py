@@ -18,6 +18,8 @@ BRIDGE = 5
 # Gaps at more than this share of the steps, or at so many steps in a row, are another rate and not lost samples.
 _MOST_GAPS = 0.25
 _LONGEST_RUN = 5
+# So many steps of an input do not all fall within repeated times by chance.
+_FEWEST_EVENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +168,7 @@ def resample(seconds: np.ndarray, values: np.ndarray, step: float | None, subjec
     distinct = np.unique(seconds[order])
     if len(distinct) < 2:
         raise InputError(f"{subject} has fewer than two different times, so it cannot be resampled.")
+    seconds = _with_events_joined(seconds)
     spans = np.diff(seconds[order])
     if np.mean(spans < 0) > 0.5:
         order, spans = order[::-1], -spans[::-1]
@@ -233,12 +236,25 @@ def at_times(seconds: np.ndarray, signal: np.ndarray, grid: np.ndarray) -> tuple
 def _has_events(seconds: np.ndarray, values: np.ndarray) -> bool:
     """Tell whether rows of one time are the two sides of a jump, and not different samples under a coarse clock.
 
-    Across an event the plant's state stays as it is, though it moves from one time to the next.
+    Across an event the plant's state stays as it is, though it moves from one time to the next. A held input does the
+    opposite.
     """
-    same, moves = np.diff(seconds) == 0, np.abs(np.diff(values, axis=0)) > 0
+    same, changes = np.diff(seconds) == 0, np.nan_to_num(np.abs(np.diff(values, axis=0)))
     if not same.any() or same.all():
         return False
-    return bool((~moves[same].any(axis=0) & (moves[~same].mean(axis=0) > 0.5)).any())
+    # A solver that locates an event leaves the state as it is to its tolerance only.
+    state = changes[same].max(axis=0) < 1e-3 * np.median(changes[~same], axis=0)
+    held = ~changes[~same].any(axis=0) & ((changes[same] > 0).sum(axis=0) >= _FEWEST_EVENTS)
+    return bool((state | held).any())
+
+
+def _with_events_joined(seconds: np.ndarray) -> np.ndarray:
+    """Return the times, with rows that are a solver's rounding apart, as the sides of an event may be, at one time."""
+    spans = np.diff(seconds)
+    near = (spans > 0) & (spans < 1e-7 * np.quantile(np.nan_to_num(spans), 0.9))
+    if not near.any():
+        return seconds
+    return seconds[np.maximum.accumulate(np.arange(len(seconds)) * ~np.append(False, near | (spans == 0)))]
 
 
 def _interpolate(

@@ -27,17 +27,22 @@ _UNIT_WORDS = {
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
 _TIME_NAME = re.compile(
     r"(?:elapsed|rel(?:ative)?|abs(?:olute)?|sampl(?:e|ing)|sim(?:ulation)?|run|test|log|unix|epoch|utc|local|date/?)?"
-    r"(?:time(?:stamp)?|t|tout|date|datum|datenum|epoch|elapsed|x-axis|xvalue|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo"
+    r"(?:(?:up)?time(?:stamp|boot)?|t|tout|date|datum|datenum|epoch|elapsed|x-axis|xvalue|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo"
     r"|tijd|tid|czas|время|时间|時間|時刻|시간)"
     rf"(?:utc|(?:in|/|,|-)?(?P<unit>{'|'.join(_UNITS)}))?"
     r"|(?P<alone>(?:milli|micro|nano)?seconds?|secs?|millis|micros|minutes|hours|days)"
 )
-_PERIOD_NAMES = ("ts", "dt", "sampletime", "samplingtime", "sampleperiod", "samplingperiod")
+_PERIOD_NAMES = (
+    *("ts", "dt", "deltat", "timestep", "tinterval", "interval", "xinc", "xincrement"),
+    *(f"{start}{end}" for start in ("sample", "sampling") for end in ("time", "period", "interval")),
+)
 # An instrument's settings, in the lines above its table.
 _STEP_SETTING = re.compile(
-    r"(?<![a-z])(?:(?P<rate>sampl(?:e|ing)[ _]?(?:rate|frequency)|fs)|sampl(?:e|ing)[ _]?(?:interval|period|time)"
-    r"|(?:[xt]|time)?[ _]?increment|tinc|delta[ _]?[tx]|dt)\s*(?:[(\[](?P<before>[^()\[\]]*)[)\]])?[\s:=]+"
-    r"(?P<value>\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?P<after>[^\W\d][\w/]*)?(?![\d:.,])",
+    r"(?<![a-z])(?:(?P<rate>(?:sampl(?:e|ing)|scan|acquisition)[ _]?(?:rate|frequency|freq)|abtastrate|fs)"
+    r"|(?:sampl(?:e|ing)|scan)[ _]?(?:interval|period|time)|^interval|time[ _]?(?:step|interval)|hresolution"
+    r"|(?:[xt]|time)?[ _]?increment|[tx]inc|delta[ _]?[tx]|dt)\s*(?:[(\[](?P<before>[^()\[\]]*)[)\]])?[\s:=]+"
+    r"(?:ch\d:)?"
+    r"(?P<value>\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?P<after>(?!ch\d)[^\W\d][\w/]*)?(?![\d:.,])",
     re.IGNORECASE,
 )
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6} | {
@@ -191,9 +196,13 @@ def index_unit(index: pd.Index) -> float | None:
 def _are_ticks(name: str, values: np.ndarray) -> bool:
     """Tell whether times are whole numbers whose steps are long for seconds, as a computer's clock counts."""
     head = values[np.isfinite(values)][:1000]
-    if len(head) < 2 or (head % 1).any() or _UNIX_TIMES[0] < head[0] < _UNIX_TIMES[1]:
+    if len(head) < 2 or (head % 1).any():
         return False
-    return bool(np.median(np.abs(np.diff(head))) >= (2 if "stamp" in plain(name) else 100))
+    step = np.median(np.abs(np.diff(head)))
+    if _UNIX_TIMES[0] < head[0] < _UNIX_TIMES[1]:
+        # A clock of microseconds passes through these values too, from 17 minutes after its start.
+        return bool(step >= 100 and step % 60)
+    return bool(step >= (2 if "stamp" in plain(name) else 100))
 
 
 def _steps_are_fractions_of_a_day(values: np.ndarray) -> bool:
@@ -223,17 +232,20 @@ def _calendar_clock(table: Table, rows: range, cells: pd.Series) -> Clock:
         return Clock(name, cells, (cells - origin).dt.total_seconds().to_numpy(), origin=origin)
     if not cells.count():
         return Clock(name, cells, np.full(len(cells), np.nan))
-    seconds = cells.dt.total_seconds().to_numpy(copy=True)
-    known = np.isfinite(seconds)
+    return Clock(name, cells, over_midnight(cells.dt.total_seconds().to_numpy()))
+
+
+def over_midnight(seconds: np.ndarray) -> np.ndarray:
+    """Return times of day, which start again at midnight, as times that run on."""
+    seconds, known = seconds.copy(), np.isfinite(seconds)
     if seconds[known].max() < _DAY:
-        # A time of day starts again at midnight.
         seconds[known] += _DAY * np.cumsum(np.diff(seconds[known], prepend=0) < -_DAY / 2)
-    return Clock(name, cells, seconds)
+    return seconds
 
 
 def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, str] | None:
     """Return the sample time that a single number named like Ts or fs gives, and that name."""
-    values = {name: value for name, value in table.constants.items() if _is_beside(name, signals)}
+    values = {name: value for name, value in table.constants.items() if _is_shared(name, table, signals)}
     for name, cells in table.frame.items():
         stem = _stem(name)
         if name in signals or stem not in _PERIOD_NAMES + _RATE_NAMES or cells.dtype.kind != "f":
@@ -248,6 +260,13 @@ def stated_sample_time(table: Table, signals: Collection[str]) -> tuple[float, s
         if 0 < value < np.inf and _stem(name) in _RATE_NAMES and unit in ("", "hz", "khz"):
             return 1 / float(value) / (1e3 if unit == "khz" else 1), name
     return _step_setting(table)
+
+
+def _is_shared(name: str, table: Table, signals: Collection[str]) -> bool:
+    """Tell whether a single number is beside the signals, or each signal's own struct has the same one."""
+    stored = {columns[0]: field for field, columns in table.matrices.items() if len(columns) == 1}
+    own = [f"{stored.get(signal, signal).rpartition('.')[0]}.{name.rpartition('.')[2]}" for signal in signals]
+    return _is_beside(name, signals) or {*map(table.constants.get, own)} == {table.constants[name]}
 
 
 def _step_setting(table: Table) -> tuple[float, str] | None:
@@ -267,8 +286,12 @@ def _step_setting(table: Table) -> tuple[float, str] | None:
 
 
 def unnamed_time_note(table: Table, signals: Collection[str]) -> list[str]:
-    """Point to a first column that has no name but rises like a time."""
-    name, cells = next(iter(table.frame.items()))
-    rises = name == "1" and cells.dtype.kind == "f" and len(cells) > 2 and bool((np.diff(cells) > 0).all())
-    advice = "Column 1 rises like a time. Pass --time 1 to take the sample time and any gaps from it."
-    return [advice] if rises and name not in signals else []
+    """Point to a column that rises like a time under another name. A count of the rows tells nothing."""
+    for number, (name, cells) in enumerate(table.frame.items(), 1):
+        likely = number == 1 or re.search("time|stamp|tick|clock|sec", plain(name))
+        if not likely or name in signals or cells.dtype.kind not in "fiu" or len(cells) < 3:
+            continue
+        if ((steps := np.diff(cells)) > 0).all() and (name == "1" or (steps != 1).any()):
+            column = "Column 1" if name == "1" else f"Column {shown(name)}"
+            return [f"{column} rises like a time. Pass --time {number} to take the sample time and any gaps from it."]
+    return []

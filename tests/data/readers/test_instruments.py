@@ -47,6 +47,17 @@ def test_of_a_simulators_event_rows_the_last_is_kept(every_sample):
     check(read_record(write("run.csv", "time,u,y", *rows), "u", "y", options=ReadOptions(resample="auto")), 0.1)
 
 
+@pytest.mark.parametrize(("late", "error", "direct"), [(1e-13, 0, 0), (0, 1e-10, 0), (0, 0, 1)])
+def test_events_are_known_to_a_solvers_tolerance_and_with_feed_through(late, error, direct):
+    rows = []
+    for k in K:
+        jumps = bool(k and U[k] != U[k - 1])
+        rows += [f"{0.1 * k},{U[k - 1]},{Y[k] + error + direct * U[k - 1]}"] * jumps
+        rows += [f"{0.1 * k + late * jumps},{U[k]},{Y[k] + direct * U[k]}"]
+    record = read_record(write("run.csv", "time,u,y", *rows), "u", "y", options=ReadOptions(resample="auto"))
+    assert_allclose(np.c_[record.u, record.y], np.c_[U, Y + direct * U], atol=1e-9)
+
+
 def test_an_event_between_samples_reaches_neither_neighbour():
     rows = ["0,0,0", "1,0,1", "2,0,2", "2.5,0,2.5", "2.5,7,2.5", "3,7,3", "4,7,4", "5,7,5"]
     record = read_record(write("run.csv", "time,u,y", *rows), "u", "y", options=ReadOptions(resample=1))
@@ -62,6 +73,29 @@ def test_clock_ticks_get_a_note_and_an_index_is_no_unit(name, step):
     record = read_record("log.csv", "control[0]", "xyz[0]", options=ReadOptions(time_unit="us"))
     assert record.notes == ()
     check(record, step * 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("top", "first", "step", "note"),
+    [
+        ("timestamp,u,y", 1_500_000_000, 4000, "pass --time-unit"),
+        ("FreeRTOS_tick,u,y", 700, 5, "'FreeRTOS_tick' rises like a time. Pass --time 1"),
+        (
+            "Sample Interval,0.02\ntime,u,y",
+            0,
+            1,
+            "pass --time none to take the sample time from 'Sample Interval 0.02'",
+        ),
+    ],
+)
+def test_a_doubtful_clock_gets_a_note(top, first, step, note):
+    write("log.csv", top, *(f"{first + step * k},{U[k]},{Y[k]}" for k in K))
+    assert note in read_record("log.csv", "u", "y").notes[-1]
+
+
+def test_mavlinks_time_since_boot_is_the_clock():
+    write("log.csv", "time_boot_ms,u,y", *(f"{81_234 + 20 * k},{U[k]},{Y[k]}" for k in K))
+    check(read_record("log.csv", "u", "y"), 0.02)
 
 
 def lvm(starts, x_columns="No", mark=".", separator="\t", by_clock=False):
@@ -123,6 +157,22 @@ def test_a_recorders_struct_gives_names_units_and_time(save):
     check(read_record("rec.mat", "rec1.Y(1).Data", "Y(2).Data", options=ReadOptions(time="rec1.X.Data")), 0.001)
 
 
+@pytest.mark.parametrize(("name", "unit"), [("Periodic Task 1", "s"), ("", "")])
+def test_a_recorders_time_may_have_its_tasks_name_or_no_unit(name, unit):
+    channels = structs(Name=["Voltage", "Speed"], Data=[U, Y])
+    savemat("rec.mat", {"rec1": {"X": {"Name": name, "Data": K / 1000, "Unit": unit}, "Y": channels}})
+    check(read_record("rec.mat", "Voltage", "Speed"), 0.001)
+
+
+def test_a_scopes_variables_give_the_sample_time():
+    savemat("a.mat", {"A": U, "B": Y, "Tinterval": 2e-6, "Tstart": -1e-4})
+    check(read_record("a.mat", "A", "B"), 2e-6)
+    for step, found in [(2e-6, 2e-6), (4e-6, None)]:
+        channels = {"c1": {"title": "u", "values": U, "XInc": 2e-6}, "c2": {"title": "y", "values": Y, "XInc": step}}
+        savemat("b.mat", channels)
+        check(read_record("b.mat", "u", "y"), found)
+
+
 def test_simulinks_structures_with_time_keep_their_runs_apart():
     run = {"signals": structs(label=["u", "y"], values=[U, Y])}
     savemat("sim.mat", {"fast": run | {"time": K / 100}, "slow": run | {"time": K / 10}})
@@ -136,6 +186,14 @@ def test_a_struct_array_with_a_sample_an_entry_is_read(save):
     check(read_record("log.mat", "u", "y"), 0.1)
 
 
+@pytest.mark.parametrize("save", [savemat, save_73])
+def test_such_entries_may_hold_vectors_structs_or_nothing(save):
+    save("log.mat", {"log": structs(t=K / 10, u=[*U[:-1], np.zeros((0, 0))], plant=[{"x": np.r_[y, -y]} for y in Y])})
+    record = read_record("log.mat", "u", "x")
+    assert_array_equal(np.c_[record.u, record.y], np.c_[[*U[:-1], np.nan], Y, -Y])
+    assert record.sample_time == 0.1
+
+
 @pytest.mark.parametrize(
     ("top", "step"),
     [
@@ -144,6 +202,11 @@ def test_a_struct_array_with_a_sample_an_entry_is_read(save):
         (["Model,DPO2024", "Sample Interval,4e-07", "X,CH1,CH2"], 4e-7),
         (["Sampling rate: 2.5 kHz", "X,CH1,CH2"], 4e-4),
         (["Sample period [ms],20", "X,CH1,CH2"], 0.02),
+        (["Sample Interval,CH1:0.0000001 CH2:0.0000001", "X,CH1,CH2"], 1e-7),
+        (['"HResolution",8.0E-06,8.0E-06', "X,CH1,CH2"], 8e-6),
+        (["Scan Rate: 500", "X,CH1,CH2"], 0.002),
+        (["Interval= 0.01 s", "X,CH1,CH2"], 0.01),
+        (["Calibration interval: 365 days", "X,CH1,CH2"], None),
         (["Sample time: 10:30:00", "X,CH1,CH2"], None),
     ],
 )
