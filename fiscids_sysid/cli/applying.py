@@ -13,7 +13,7 @@ from fiscids_sysid.assess.scores import score
 from fiscids_sysid.assess.scoring import checked_warm_up
 from fiscids_sysid.assess.tables import number, percent
 from fiscids_sysid.cli.splitting import check_sample_time, read_options
-from fiscids_sysid.cli.terminal import note, remarks, say, show_json, warn
+from fiscids_sysid.cli.terminal import note, remarks, repeat_warnings, say, show_json
 from fiscids_sysid.data import Record, csv_text, load_table, read_record, write_csv
 from fiscids_sysid.data.choosing import choose_columns, matches
 from fiscids_sysid.data.table import counted, listed
@@ -58,8 +58,7 @@ def read_job(
 ) -> Job:
     """Read the model, and the columns that it needs."""
     model, warnings = read_with_warnings(model_file)
-    for _, message in warnings:
-        warn(f"in the data that this model was fitted to, {message}")
+    repeat_warnings(warnings)
     if isinstance(model, DynamicModel):
         input_names, output_names = model.input_names, model.output_names
     else:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from fiscids_sysid.cli.options import check_destinations
-from fiscids_sysid.cli.terminal import say
+from fiscids_sysid.cli.terminal import repeat_warnings, say
 from fiscids_sysid.errors import InputError
 
 
@@ -45,9 +45,11 @@ def command(
     from fiscids_sysid import control
     from fiscids_sysid.files import write_atomically
     from fiscids_sysid.model import document
-    from fiscids_sysid.model.reading import read_model
+    from fiscids_sysid.model.reading import read_with_warnings
 
-    loaded: Any = control.load_law(model) if "law" in document.read(model) else read_model(model)
+    loaded: Any
+    loaded, warnings = (control.load_law(model), ()) if "law" in document.read(model) else read_with_warnings(model)
+    repeat_warnings(warnings)
     if hasattr(loaded, "controller") and to is not Target.C:
         raise InputError(f"{model} holds a feedback law, which exports to C only. Use --to c.")
     if to is Target.FMU:

@@ -1,5 +1,6 @@
 """What `identify`, `fit` and `demo` do with their rows: fit, refit, save, score and tell."""
 
+import copy
 import json
 import tempfile
 import time
@@ -20,6 +21,7 @@ from fiscids_sysid.cli.splitting import Part, Split, describe
 from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
 from fiscids_sysid.errors import DataWarning, EscapeError, InputError
 from fiscids_sysid.identify.summary import facts
+from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 
 _SEARCH_SHARE = 0.85  # of the time budget and of the progress bar, where a refit follows
 _INTERRUPTED = 130  # 128 + SIGINT, so that a script does not go on as if the search had finished
@@ -44,6 +46,15 @@ class _Outcome:
     interrupted: bool
     seconds: float
 
+    @property
+    def described(self) -> Any:
+        """The model that is kept, with the search that chose it, and the time that both fits took."""
+        found, first = copy.copy(self.kept), self.scored.result_.status
+        status = first if first == TIME_LIMIT else found.result_.status
+        found.result_ = replace(found.result_, seconds=self.seconds, status=INTERRUPTED if self.interrupted else status)
+        found.candidates_ = getattr(self.scored, "candidates_", None)
+        return found
+
 
 def run(estimator: str, split: Split, settings: dict[str, Any], warm_up: int | None, delivery: Delivery) -> None:
     """Fit the estimator of this name with these settings, and deliver the model, its scores and its report."""
@@ -64,13 +75,13 @@ def run(estimator: str, split: Split, settings: dict[str, Any], warm_up: int | N
         show_json(_document(split, outcome, evaluations) | {"saved": saved, "command": delivery.command})
     else:
         closing = [("Saved", saved)] if saved else []
-        show(text_table(facts(outcome.scored) + rows + closing, labels=2))
+        show(text_table(facts(outcome.described) + rows + closing, labels=2))
         for title, evaluation in evaluations.items():
             show(f"\n{title}\n{evaluation}")
     if delivery.report:
         from fiscids_sysid.report import Background, write_report
 
-        background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.kept)
+        background = Background(rows, remarks(), delivery.command, split.records[0].units, outcome.described)
         try:
             write_report(delivery.report, outcome.scored, evaluations, background)
         except InputError as error:
@@ -109,7 +120,7 @@ def _fit(kind: Any, split: Split, settings: dict[str, Any]) -> _Outcome:
             scored.fit(*_signals(split.training, split), progress=lambda done, text: progress(share * done, text))
         except InputError as error:
             raise _in_terms_of_flags(error, split, settings) from None
-        kept, interrupted = scored, scored.result_.status == "interrupted"
+        kept, interrupted = scored, scored.result_.status == INTERRUPTED
         if split.held_out and not interrupted:
             if budget is not None:
                 scored.set_params(time_budget=max(budget - (time.monotonic() - began), (1 - share) * budget))
@@ -118,12 +129,11 @@ def _fit(kind: Any, split: Split, settings: dict[str, Any]) -> _Outcome:
                 kept = scored.refit(
                     *everything, progress=lambda done, _: progress(share + (1 - share) * done, "refitting")
                 )
-                interrupted = kept.result_.status == "interrupted"
+                interrupted = kept.result_.status == INTERRUPTED
             except KeyboardInterrupt:
                 interrupted = True
             except (InputError, EscapeError) as error:
                 warn(f"the refit on all rows failed, so the model of the first fit is kept: {error}")
-    scored.diagnosis_ = kept.diagnosis_
     for message in kept.diagnosis_.warnings:
         warn(message)
     if interrupted:
@@ -210,7 +220,7 @@ def _provenance(split: Split, outcome: _Outcome) -> list[tuple[str, str]]:
 
 
 def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation]) -> dict[str, Any]:
-    first, result = split.records[0], outcome.scored.result_
+    first, result = split.records[0], outcome.described.result_
     model: dict[str, Any] = {"inputs": first.input_names, "outputs": first.output_names}
     if members := getattr(getattr(outcome.kept, "predictor_", None), "members", ()):
         model["members"] = [dict(member.describe()) for member in members]
@@ -226,7 +236,7 @@ def _document(split: Split, outcome: _Outcome, evaluations: dict[str, Evaluation
     return {
         **model,
         "static": split.static,
-        "status": "interrupted" if outcome.interrupted else result.status,
+        "status": result.status,
         "backend": result.backend,
         "iterations": result.iterations,
         "seconds": outcome.seconds,

@@ -31,14 +31,13 @@ def command(
 
     from fiscids_sysid import control, load
     from fiscids_sysid.assess.tables import text_table
-    from fiscids_sysid.identify.summary import data_warnings, facts
+    from fiscids_sysid.identify.summary import facts
     from fiscids_sysid.model import QModel
 
     loaded = load(model)
     if isinstance(loaded, QModel):
         raise InputError(f"{model} holds a static function, {loaded!r}, with no dynamics to show. Use fiscids predict.")
-    for line in data_warnings(loaded):
-        terminal.say(line)
+    terminal.repeat_warnings(loaded.diagnosis_.findings)
     system = control.state_space(loaded)
     points: list[Any] = [control.equilibrium(loaded, **_asked(text, system)) for text in at or ()] or [None]
     poles = control.poles_and_zeros(loaded, points)
@@ -48,7 +47,8 @@ def command(
     if as_json:
         found = [_entry(poles, step, k) for k in range(len(points))]
         names = {"inputs": system.input_names, "outputs": system.output_names, "sample_time": system.sample_time}
-        terminal.show_json(names | {"points": found})
+        warned = [finding._asdict() for finding in loaded.diagnosis_.findings]
+        terminal.show_json(names | {"points": found, "warnings": warned})
         return
     names_ = (*system.input_names, *system.output_names)
     rests = [zip(names_, [*point.u, *point.y], strict=True) for point in poles.points]

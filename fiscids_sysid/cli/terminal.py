@@ -5,7 +5,7 @@ import logging
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
 from typing import Any
@@ -60,6 +60,12 @@ def note(text: str) -> None:
 def warn(text: object) -> None:
     """Say once what may make a result wrong."""
     _remark(f"warning: {text}")
+
+
+def repeat_warnings(saved: Iterable[Sequence[str]]) -> None:
+    """Say what a model file keeps of the warnings about its data, each as its kind and its message."""
+    for _, message in saved:
+        warn(f"in the data that this model was fitted to, {message}")
 
 
 def remarks() -> list[str]:

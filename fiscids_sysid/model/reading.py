@@ -23,11 +23,6 @@ from fiscids_sysid.model.flow.qmodel import QModel
 from fiscids_sysid.model.flow.taylor import Integrator, monomial_index
 
 
-def read_model(path: str | os.PathLike[str]) -> QModel | DynamicModel:
-    """Return what `QModel.save` or `DynamicModel.save` wrote."""
-    return read_with_warnings(path)[0]
-
-
 def read_with_warnings(path: str | os.PathLike[str]) -> tuple[QModel | DynamicModel, list[list[str]]]:
     """Return the model, and the [kind, message] of each warning about the data that it was fitted to."""
     sections = {key: value for key, value in document.read(path).items() if key not in ("format", "version")}

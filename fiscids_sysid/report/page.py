@@ -45,7 +45,7 @@ class Background:
     command: str | None = None
     #: The signals' units, by name.
     units: Mapping[str, str] = field(default_factory=dict)
-    #: The model, or its estimator, whose responses and equations are shown, where it was refitted after it was scored.
+    #: The model, or its estimator, that the page describes, where it was refitted after it was scored.
     final_model: Any = None
 
 
@@ -85,10 +85,12 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
     ]
     shown = list(evaluations.items())[:_MOST_EVALUATIONS]
     plotted = names[: _MOST_PLOTS // len(shown)]
-    (_, signals), *described = facts(estimator)
+    # A bare model has no fit to tell of.
+    told = estimator if kept is final else kept
+    (_, signals), *described = facts(told)
     candidates = getattr(estimator, "candidates_", None)
     searched = candidates is not None and len(candidates.table) > 1
-    remarks = dict.fromkeys([*data_warnings(estimator), *background.remarks])
+    remarks = dict.fromkeys([*data_warnings(told), *background.remarks])
     return {
         "signals": signals,
         "facts": [*described, *background.facts],

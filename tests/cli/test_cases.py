@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fiscids_sysid import load
+from fiscids_sysid import QNARX, load
 
 SMALL = "--states 1 --y-lags 1 --u-lags 1 --jobs 1"
 
@@ -28,7 +28,20 @@ def test_a_warning_is_in_the_terminal_the_json_the_report_and_the_saved_model(fi
     assert page.count("cannot identify the plant") == 1
     assert page.index("cannot identify the plant") < page.index('<div class="headlines">')
     assert warning["message"] in load("m.json").summary()
-    assert warning["message"] in fiscids("simulate m.json closed_loop_one_set_point.csv").stderr
+    for command in ("simulate m.json closed_loop_one_set_point.csv", "export m.json", "show m.json"):
+        assert warning["message"] in fiscids(command).stderr
+    assert json.loads(fiscids("show m.json --json").stdout)["warnings"] == [warning]
+
+
+def test_the_printed_fit_is_that_of_the_saved_model(fiscids, monkeypatch):
+    refit, kept = QNARX.refit, []
+    monkeypatch.setattr(QNARX, "refit", lambda *given, **more: kept.append(refit(*given, **more)) or kept[-1])
+    line = (
+        "fit duffing.csv --input u --output y --rows :300 --states 2 --y-lags 2 --u-lags 1 --structure full --starts 1"
+    )
+    document = json.loads(fiscids(f"{line} --jobs 1 --json --report r.html").stdout)
+    assert document["integration_error"] == kept[0].result_.integration_error > 0
+    assert kept[0].result_.accuracy in Path("r.html").read_text("utf-8")
 
 
 def test_good_data_give_no_warning_and_no_unmeasured_figure(fiscids):
