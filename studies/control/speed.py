@@ -2,10 +2,11 @@
 
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
-from fiscids_sysid import control
+from fiscids_sysid import control, load
 from studies.control.in_c import replayed
 from studies.control.tasks import HORIZON, SET_POINTS, Task, arguments, write_table
 
@@ -60,6 +61,22 @@ def cpu_seconds(mpc, u0, run):
     return np.diff(stamps)
 
 
+def on_ph_model(steps):
+    """Return a sentence on the default beside IPOPT, which was the default of release 0.1.0."""
+    model, found = load(Path(__file__).parents[2] / "tests" / "cases" / "ph_model.json"), []
+    x, references = control.equilibrium(model, u=15.6).x, np.repeat([7.2, 8.5, 6.5], steps)
+    for solver in ("auto", "ipopt"):
+        mpc = control.MPC(model, 15, limits=control.Limits(12.5, 18.5, rate_max=1), solver=solver)
+        run = control.closed_loop(mpc, model, x, references, u0=15.6, noise=0.01)
+        found.append((cpu_seconds(mpc, 15.6, run).mean(), run.u))
+    (quick, ours), (slow, theirs) = found
+    return (
+        f"On a saved model of a pH process, over {len(references)} samples at horizon 15, the default takes "
+        f"{1e3 * quick:.1f} ms a step and IPOPT {1e3 * slow:.0f} ms: {slow / quick:.0f} times as long. Their moves "
+        f"differ by at most {np.abs(ours - theirs).max():.0e}."
+    )
+
+
 def main():
     options = arguments(__doc__)
     rows = []
@@ -94,7 +111,7 @@ def main():
         f"Speed-up and cost are beside do-mpc {do_mpc.__version__}, over {len(references)} samples on the true "
         f"plant, at horizon {HORIZON}. A step is the CPU time from measurement to move. The C is compiled with "
         "-O2, and replays the measurements of Python's run, whose cost it is given. \"From Python's\" is the largest "
-        "difference of a move.",
+        "difference of a move." + ("" if options.quick else f"\n\n{on_ph_model(10)}"),
     )
 
 

@@ -91,7 +91,7 @@ def test_mpc_leaves_no_offset_on_a_plant_that_differs_and_its_c_agrees(model, c_
 @pytest.mark.parametrize("names", [["hidden"], ["feed-through"], ["hidden", "continuous"], ["hidden", "feed-through"]])
 def test_the_observer_predicts_as_the_fitted_noise_model_does(fits, names):
     model = MeanModel(tuple(map(fits.get, names))) if len(names) > 1 else fits[names[0]]
-    estimator, found = control.StateEstimator(model, control.Observer(offset_gain=0)), []
+    estimator, found = control.StateEstimator(model, control.Observer(None, offset_gain=0)), []
     estimator.step(Y[0], U[0])
     for u, y in zip(U if not estimator.system.feedthrough else U[1:], Y[1:], strict=False):
         found.append(estimator.predict(u))

@@ -12,19 +12,19 @@ from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import typer
+
+from fiscids_sysid import control, load
 
 HERE = Path(__file__).parent
 PACKAGES = ["", ".cli", ".containment", ".control", ".data", ".exact", ".identify", ".model", ".report"]
 MODULES = [".data.benchmarks", ".data.plants", ".exact.gallery"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"
-# New defaults with the old results: "auto" finds IPOPT's optimum, and a NARX model's observer still has the gain 0.5.
-SAME = {
-    "KEYWORD_ONLY solver 'ipopt'": "KEYWORD_ONLY solver 'auto'",
-    "POSITIONAL_OR_KEYWORD gain 0.5": "POSITIONAL_OR_KEYWORD gain None",
-}
+# MPC's default solver is the one default that differs. It must still make the release's moves, as a test below holds.
+SAME = {"KEYWORD_ONLY solver 'ipopt'": "KEYWORD_ONLY solver 'auto'"}
 
 
 def signature(thing):
@@ -86,6 +86,17 @@ def test_a_changed_signature_is_caught():
     assert not breaks(old, signature(lambda a, b=1, d=3, *, e=4, c=2: 0))
     changed = [lambda a, d=3, b=1, *, c=2: 0, lambda a, b=2, *, c=2: 0, lambda a, b=1: 0, lambda a, b=1, *, c=2, d: 0]
     assert all(breaks(old, signature(each)) for each in changed)
+
+
+def test_the_default_mpc_makes_the_released_moves(root):
+    released = [16.18991, 16.30596, 16.21606, 16.08745, 15.97680, 15.90151, 16.90151, 17.90151, 18.18918]
+    released += [17.18918, 16.67619, 16.65047, 15.65047, 14.65047, 13.65047, 12.65047, 12.50008, 12.76143]
+    model = load(root / "tests" / "cases" / "ph_model.json")
+    mpc = control.MPC(model, 15, limits=control.Limits(u_min=12.5, u_max=18.5, rate_max=1))
+    x, reference = control.equilibrium(model, u=15.6).x, np.repeat([7.2, 8.5, 6.5], 6)
+    run = control.closed_loop(mpc, model, x, reference, u0=15.6, noise=0.01)
+    # IPOPT's barrier kept the release 8e-5 off the limit of 12.5.
+    np.testing.assert_allclose(run.u[:, 0], released, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("page", sorted(HERE.glob("manual/*.md")), ids=lambda page: page.name)

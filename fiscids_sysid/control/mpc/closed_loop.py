@@ -249,6 +249,11 @@ def _plant_functions(
     if not callable(plant):
         system = state_space(plant)
         step = Call(system.step)
+        if sample_time and system.sample_time and not continuous and abs(system.sample_time / sample_time - 1) > 0.01:
+            raise InputError(
+                f"the plant has a sample time of {system.sample_time:.6g} s, and the controller of {sample_time:.6g} "
+                "s. Fit both at one sample time."
+            )
 
         def both(x: Array, u: Array) -> list[Array]:
             return step(finite(x, system.state_names, "x0"), finite(u, system.input_names, "the controller's move"))

@@ -47,7 +47,7 @@ class MPC(Controller):
         if not isinstance(solver, str) or solver not in SOLVERS:
             raise InputError(f"solver must be 'auto', 'ipopt' or 'rti', not {solver!r}.")
         iterations = None if iterations is None else whole(iterations, "iterations", 1, 100_000)
-        observer = observer or Observer()
+        observer = observer or Observer(None)
         stage = observed(state_space(model), observer, disturbances)
         problem = Problem(stage, horizon, control_horizon, cost or Cost(), limits or Limits())
         self._solver = SOLVERS[solver](problem, iterations)

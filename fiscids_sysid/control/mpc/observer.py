@@ -28,14 +28,15 @@ from fiscids_sysid.model.dynamic.system import StateSpace
 class Observer:
     """How much of a measurement's surprise is believed.
 
-    With no `gain`, the model's fitted noise model decides, and where it has none the gain is 0.5. At `gain` 1 the
-    measurements are taken as they are. Lower values lean on the model, and suit noisy sensors. About `offset_gain` of
-    each surprise goes to the disturbance; 0 turns offset-free tracking off. The filter's variances are 1 − gain for the
-    sensor, gain² for the model's error and offset_gain² for the disturbance's change, which give a random walk just
-    these gains.
+    At `gain` 1 the measurements are taken as they are. Lower values lean on the model, and suit noisy sensors. About
+    `offset_gain` of each surprise goes to the disturbance; 0 turns offset-free tracking off. The filter's variances are
+    1 − gain for the sensor, gain² for the model's error and offset_gain² for the disturbance's change, which give a
+    random walk just these gains.
+
+    With `gain=None`, as when no observer is given, a fitted noise model decides. Where there is none, the gain is 0.5.
     """
 
-    gain: float | None = None
+    gain: float | None = GAIN
     offset_gain: float = 0.05
 
     def __post_init__(self) -> None:
@@ -154,7 +155,7 @@ class StateEstimator:
     """MPC's observer on its own: a soft sensor, or the state for a controller of yours. Call `step` once a sample."""
 
     def __init__(self, model: Any, observer: Observer | None = None) -> None:
-        self.system, observer = state_space(model), observer or Observer()
+        self.system, observer = state_space(model), observer or Observer(None)
         self._stage = observed(self.system, observer)
         self._filter, self._advance = Filter(self._stage, observer), Call(self._stage.advance)
         self._measure = Call(self._stage.measure)

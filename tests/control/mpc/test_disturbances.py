@@ -27,24 +27,33 @@ def mixer(linear_predictor):
     return linear_predictor([[0.7, 0.5, 0.4]], Lags(((1,),), ((1,), (2,))), input_names=("feed", "valve"))
 
 
-def test_feed_forward_halves_a_heat_exchangers_peak_error():
+@pytest.fixture(scope="module")
+def heater():
     rest, limits = (70, 110 / 3, 430 / 9), ((0.5, 1.5), (0, 1))
     plant = Plant("exchanger", exchanger, lambda x, _: [x[2]], 1.0, rest, (1, 0.5), limits, ("feed", "steam"))
     record = plant.record(1000, noise=0.003).to_frame()
     narx = QNARX(2, 3, 3, structure="full", n_starts=1, n_jobs=1, random_state=0)
-    narx.fit(record[["feed", "steam"]], record[["y"]])
-    mpc, feed = (
-        control.MPC(narx, 15, control.Cost(1, 1), control.Limits(0, 1), disturbances=["feed"]),
-        np.repeat([1.0, 1.3, 0.8], 40),
+    return plant, narx.fit(record[["feed", "steam"]], record[["y"]])
+
+
+@pytest.mark.parametrize("cost", [None, control.Cost(1, 1)], ids=["default", "brisk"])
+def test_feed_forward_halves_a_heat_exchangers_peak_error_and_preview_cuts_it_again(heater, cost):
+    """Without feed-forward, the same controller is told that the feed stays at 1."""
+    (plant, narx), feed = heater, np.repeat([1.0, 1.3, 0.8], 40)
+    mpc, rest = control.MPC(narx, 15, cost, control.Limits(0, 1), disturbances=["feed"]), plant.x_rest
+    told, early = (
+        control.closed_loop(mpc, plant.to_casadi(), rest, rest[2], u0=0.5, disturbance=feed, preview=preview).y
+        - rest[2]
+        for preview in (False, True)
     )
-    told = control.closed_loop(mpc, plant.to_casadi(), rest, rest[2], u0=0.5, disturbance=feed)
     x, errors = np.array(rest), []
     mpc.reset(u=0.5)
     for flow in feed:
         x = np.array(plant.step(x, [flow, *mpc.step(x[2], rest[2], disturbance=1.0)]))
         errors.append(x[2] - rest[2])
-    assert np.abs(told.y - rest[2]).max() < 0.5 * np.abs(errors).max()
-    assert_allclose(told.y[-1], rest[2], atol=0.02)
+    assert np.abs(told).max() < 0.5 * np.abs(errors).max()
+    assert np.abs(early).max() < 0.6 * np.abs(told).max()
+    assert_allclose(told[-1], 0, atol=0.02)
 
 
 @pytest.mark.parametrize("solver", ["auto", "ipopt", "rti"])

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -314,5 +315,7 @@ def test_a_bad_simulation_is_named(valve_mpc, valve_plant):
         closed_loop(valve_mpc, valve_plant, [0], [1, 1, 1], steps=5)
     with pytest.raises(InputError, match="Pass output="):
         closed_loop(valve_mpc, valve_plant, [0, 0], 1, steps=2)
+    with pytest.raises(InputError, match=r"sample time of 2 s, and the controller of 0\.5 s"):
+        closed_loop(valve_mpc, replace(valve_mpc.system, sample_time=2), [0], 1, steps=2)
     with pytest.raises(EscapeError, match="row 1"):
         closed_loop(valve_mpc, lambda x, u: x + np.nan, [0], 1, steps=2)

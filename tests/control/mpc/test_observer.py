@@ -34,7 +34,7 @@ def test_with_a_noise_model_the_predictions_are_its_own_filters(D):
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
     step = ca.Function("f", [x, u], [ca.DM(A) @ x + ca.DM(B) * u, ca.dot(C, x) + D * u])
     system = control.StateSpace(step, noise=Noise(K[:, None], np.eye(1)))
-    estimator, state = control.StateEstimator(system, control.Observer(offset_gain=0)), np.zeros(2)
+    estimator, state = control.StateEstimator(system, control.Observer(None, offset_gain=0)), np.zeros(2)
     rows = np.random.default_rng(0).normal(size=(30, 2))
     estimator.reset(state)
     if D:
