@@ -13,7 +13,7 @@ from studies.speed.fit_parts import head, ours
 
 SEARCHED = Path(__file__).parents[1] / "accuracy" / "results" / "measured" / "silverbox.json"
 SHARES = (32, 16, 8, 4)
-# A peer may stop at an error this much above its best. We must reach the best itself.
+# A peer is also timed on the fewest rows that bring it this near its best.
 LENIENCY = 1.02
 
 
@@ -22,6 +22,10 @@ def _run(entry: dict, silverbox: Benchmark, rows: int, quick: bool) -> dict:
     run = ours(part, quick, **settings) if method == "fiscids" else launch.run(method, part, settings)
     error = next(iter(run["rmse"].values())) or float("inf")
     return entry | {"rows": rows, "rmse": error, "seconds": run["seconds"], "step_seconds": run["step_seconds"]}
+
+
+def _own(N: int) -> dict:
+    return {"method": "fiscids", "title": f"fiscids, N = {N}", "settings": {"n_states": N}}
 
 
 def _peers(quick: bool) -> list[tuple[dict, float | None]]:
@@ -40,7 +44,7 @@ def _peers(quick: bool) -> list[tuple[dict, float | None]]:
 def rows_part(silverbox: Benchmark, quick: bool) -> dict:
     """Free-run RMSE on the multisine test, after a fit to the first so many training rows."""
     count, found, table = len(silverbox.train.y), [], []
-    own = [({"method": "fiscids", "title": f"fiscids, N = {N}", "settings": {"n_states": N}}, None) for N in (2, 3)]
+    own = [(_own(N), None) for N in (2, 3)]
     for entry, known in own[: 2 - quick] + _peers(quick):
         runs = [_run(entry, silverbox, count // share, quick) for share in (() if quick else SHARES)]
         runs += [_run(entry, silverbox, count, quick) if known is None else entry | {"rows": count, "rmse": known}]
@@ -51,26 +55,20 @@ def rows_part(silverbox: Benchmark, quick: bool) -> dict:
 
 def peers_part(silverbox: Benchmark, errors: list[dict], quick: bool) -> dict:
     """The time to a peer's best test error on the same cores, and the time of a free-run step."""
-    rows, steps, points = [], [], {}
-
-    def timed(entry: dict) -> dict:
-        if (key := (entry["title"], entry["rows"])) not in points:
-            points[key] = _run(entry, silverbox, entry["rows"], quick)
-        return points[key]
-
-    def fewest_rows(title: str, goal: float) -> list[dict]:
-        return [timed(each) for each in [e for e in errors if e["title"] == title and e["rmse"] <= goal][:1]]
-
-    titles = {each["title"]: each["method"] == "fiscids" for each in errors}
-    for title in (title for title, own in titles.items() if not own):
-        best = min(each["rmse"] for each in errors if each["title"] == title)
-        (peer,), what = fewest_rows(title, LENIENCY * best), f"To the {best:.3g} {silverbox.unit} of {title}"
-        reached = [run for name, own in titles.items() if own for run in fewest_rows(name, best) if run["rmse"] <= best]
-        if not reached:
-            rows.append(missed(what, f"not reached; it took {duration(peer['seconds'])}"))
-            continue
-        quickest = min(reached, key=lambda each: each["seconds"])
-        what += f", on {peer['rows']:,} rows ÷ {quickest['title']}, on {quickest['rows']:,}"
-        rows.append(ratio(what, peer["seconds"], quickest["seconds"]))
-        steps.append(ratio(f"A free-run step: {title} ÷ fiscids", peer["step_seconds"], quickest["step_seconds"]))
-    return {"rows": rows + steps, "points": list(points.values()), "unit": silverbox.unit, "title": silverbox.title}
+    count, rows, steps, points = len(silverbox.train.y), [], [], []
+    # Our fits are short, so their errors are found afresh.
+    own = [_run(_own(2), silverbox, count // share, quick) for share in ((1,) if quick else (*SHARES, 2, 1))]
+    for title in dict.fromkeys(each["title"] for each in errors if each["method"] != "fiscids"):
+        entries = [each for each in errors if each["title"] == title]
+        best = min(entries, key=lambda each: each["rmse"])
+        near = next(each for each in entries if each["rmse"] <= LENIENCY * best["rmse"])
+        for entry, name in [(best, "its best"), (near, "within 2% of that")][: 1 + (near is not best)]:
+            points.append(peer := _run(entry, silverbox, entry["rows"], quick))
+            goal = min(entry["rmse"], peer["rmse"])
+            what = f"To {goal:.4g} {silverbox.unit}, {name}: {title}, on {peer['rows']:,} rows"
+            if (run := next((each for each in own if each["rmse"] <= goal), None)) is None:
+                rows.append(missed(what, f"not reached; it took {duration(peer['seconds'])}"))
+            else:
+                rows.append(ratio(f"{what} ÷ fiscids, on {run['rows']:,}", peer["seconds"], run["seconds"]))
+        steps.append(ratio(f"A free-run step: {title} ÷ fiscids", peer["step_seconds"], own[-1]["step_seconds"]))
+    return {"rows": rows + steps, "points": own + points, "unit": silverbox.unit, "title": silverbox.title}
