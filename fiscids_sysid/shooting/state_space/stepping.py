@@ -111,14 +111,16 @@ class Writer:
     def propagate(self, S: Memory, S_out: Memory) -> None:
         """S_out = D·S, a chunk of columns at a time. Two or three rows share each load of S."""
         code, columns, states, odd = self.code, self.columns, self.whole(self.n), 3 * (self.rows & 1)
-        for c in code.range(0, columns, CHUNK):
-            for together, begin, end in [(3, 0, odd), (2, odd, self.rows)]:
-                for first in code.range(begin, end, together):
-                    sums = [code.variable(0.0, CHUNK) for _ in range(together)]
-                    for j in code.range(self.n):
+        for together, begin, end in [(3, 0, odd), (2, odd, self.rows)]:
+            for first in code.range(begin, end, together):
+                D = self.D + first * states
+                for c in code.range(0, columns, CHUNK):
+                    entries = S.vector(c, CHUNK)
+                    sums = [code.variable(D[i * states] * entries) for i in range(together)]
+                    for j in code.range(1, self.n):
                         entries = S.vector(j * columns + c, CHUNK)
                         for i, total in enumerate(sums):
-                            total.value += self.D[(first + i) * states + j] * entries
+                            total.value += D[i * states + j] * entries
                     for i, total in enumerate(sums):
                         S_out[(first + i) * columns + c] = total.value
 
