@@ -103,7 +103,7 @@ def _from_rest(u: Array, y: Array, weights: Array, durations: Array) -> tuple[Ar
 
     Without them a model's first state can stand in for the step, and any gain fits.
     """
-    before = int((u != u[0]).any(axis=1).argmax())
+    before = int((np.abs(u - u[0]) > np.ptp(u, axis=0) / 4).any(axis=1).argmax())
     if not 0 < before < _ROWS_AT_REST / 3:
         return u, y, weights, durations
     rows = np.maximum(np.arange(before - _ROWS_AT_REST, len(u)), 0)

@@ -115,6 +115,18 @@ def test_two_levels_are_found_under_noise_and_three_are_not_two(rng):
     assert diagnose([(binary + 0.3 * rng.normal(size=600), lag(rng, binary))]).two_level == (0,)
     binary[100:110] = 35
     assert kinds(binary, lag(rng, binary)) == []
+    spiked = rng.normal(size=600) + 100 * (np.arange(600) == 77)
+    assert diagnose([(spiked, lag(rng, spiked))]).two_level == ()
+
+
+def test_a_slow_actuator_or_a_noisy_log_does_not_hide_a_single_step(rng):
+    step = np.repeat([0.0, 1.0], [40, 360])
+    slewed, filtered = np.clip((np.arange(400) - 40) / 12, 0, 1), lfilter([0.1], [1, -0.9], step)
+    for u in (slewed, filtered, step + 0.05 * rng.normal(size=400), slewed + 0.01 * rng.normal(size=400)):
+        found = diagnose([(u, lag(rng, u))])
+        assert found.two_level == found.few_changes == (0,)
+    twice = slewed + np.clip((np.arange(400) - 200) / 12, 0, 1)
+    assert kinds(twice, lag(rng, twice)) == ["few changes"]
 
 
 def test_levels_and_changes_are_counted_over_all_experiments(rng):

@@ -77,6 +77,15 @@ def test_after_one_step_half_the_input_has_half_the_effect(make, name, case):
     assert fit.simulate(heat, np.full(50, 21.0))[-1] == pytest.approx(38.5, abs=1.5)
 
 
+@pytest.mark.parametrize(("rows", "noise"), [(6, 0), (1, 0.03)], ids=["slow actuator", "noisy log"])
+def test_so_it_has_after_a_step_that_is_not_clean(rows, noise):
+    rng, u = np.random.default_rng(0), np.clip((np.arange(300) - 40) / rows, 0, 1)
+    y = lfilter([0, 0.04], [1, -0.96], u) + 0.02 * rng.normal(size=300)
+    with pytest.warns(DataWarning, match="only two values"):
+        fit = QNARX(2, 2, 2, n_jobs=1).fit(u + noise * rng.normal(size=300), y)
+    assert control.equilibrium(fit, u=0.5).y[0] == pytest.approx(0.5, abs=0.03)
+
+
 def test_many_steps_between_two_levels_leave_the_model_straight_between_them():
     rng = np.random.default_rng(0)
     u = np.repeat(rng.integers(0, 2, 60), 8).astype(float)

@@ -108,7 +108,7 @@ def diagnose(
     longest = max(stretches, key=lambda part: len(part[1]))
     columns = [[u[:, k] for u, _ in given] for k in range(n_inputs)]
     levels = {k: pair for k in range(n_inputs) if (pair := excitation.two_levels(columns[k]))}
-    changes = [excitation.count_changes(parts) for parts in columns]
+    changes = [excitation.count_changes(parts, levels.get(k)) for k, parts in enumerate(columns)]
     few = {k: count for k, count in enumerate(changes) if count is not None and count < _LEAST_CHANGES}
     tones = [k for k in range(n_inputs) if k not in few and excitation.one_frequency([u[:, k] for u, _ in stretches])]
     loops = [feedback.at_own_rate(stretches, k) for k in range(n_inputs)]
