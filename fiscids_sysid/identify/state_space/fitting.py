@@ -9,22 +9,55 @@ from scipy import linalg
 
 from fiscids_sysid.identify.options import Options
 from fiscids_sysid.identify.selection import constants
+from fiscids_sysid.model import Integrator, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.integration import MAX_SUBSTEPS
+from fiscids_sysid.model.flow.adaptive import true_flow
 from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED, INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.ridges import huber_width
 from fiscids_sysid.shooting.state_space.descent import Effort, Outcome, close, descend
 from fiscids_sysid.shooting.state_space.full_space import Limits, solve_ipopt
-from fiscids_sysid.shooting.state_space.network import Form, Network
+from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
 from fiscids_sysid.shooting.state_space.program import Point, Prior, Program, Rows, Segments
 
 NOT_ITERATED = "subspace estimate"
+# A continuous fit stops at this error, as a share of the outputs' spread. Each digit more takes more steps a sample.
+_FINEST = 1e-9
+# The folds of a given start only rank its horizons, so they stop sooner. Its final fit has a far smaller tolerance.
+_FINEST_RANKED, _FINAL_TOLERANCE = 1e-6, 1e-8
+# The steps in τ of a continuous fit. Each takes a kernel, which is slow to compile, so the folds share these few.
+_INTEGRATORS = tuple(Integrator(*each) for each in [(6, 1), (6, 2), (10, 2), (14, 4), (16, 6), (16, 12)])
+# A rate's error adds up over about this many samples.
+_REMEMBERED = 10
 _SAMPLED_ROWS = 512
 
 
 def work(form: Form, free: int) -> int:
     """Return about how many products an iteration takes a row: those of JᵀJ, and those of the sensitivities."""
     return form.n_outputs * free**2 // 2 + (form.order + form.n_outputs) * form.order * free
+
+
+def _integrated(network: Network, v: Array, tolerance: float, anew: bool = False) -> Network:
+    """Return a continuous polynomial field with steps in τ that keep its rate's RMS error on `v` within `tolerance`.
+
+    They are no coarser than its own, unless chosen `anew`.
+    """
+    form = network.form
+    if not (form.substeps and form.cells and isinstance(cell := form.cells[0][0], Flow)):
+        return network
+    _, _, arguments, values = form.groups[0]
+    field = np.tensordot(network.W[: form.one, arguments[:, 0]], cell.fields, axes=1)
+    model = QModel(field, np.array(cell.z0), network.L[: form.order, values[:, 0]], np.zeros(form.order))
+    truth = true_flow(model.terms, model.rates, v[:, :-1], model.z0, np.ones(1))[0] @ model.readout.T
+    defined = np.isfinite(truth).all(axis=1)
+    own = 0 if anew else cell.integrator.order * cell.integrator.steps
+    for integrator in (each for each in _INTEGRATORS if each.order * each.steps >= own and defined.any()):
+        cell = cell._replace(integrator=integrator)
+        with np.errstate(all="ignore"):
+            errors = replace(model, integrator=integrator).runtime.evaluate(v[defined, :-1])[0] - truth[defined]
+            if np.mean(errors**2) < tolerance**2:
+                break
+    return network if cell == form.cells[0][0] else Network(replace(form, cells=((cell, 1),)), network.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +111,9 @@ class Fitting:
         self.fit = replace(fit, ridge=ridge, costs=(), defect=0.0, status=CONVERGED, count=rows.count)
         states = self._tracked() if states is None else states
         network, free = fit.network.copy(), fit.free.copy()
+        if not fit.count and options.start is not None:
+            network = _integrated(network, rows.regressors(states, _SAMPLED_ROWS), constants.TOLERANCE, anew=True)
+            self.fit = replace(self.fit, network=network)
         network.form.split(free)[2][:] = horizon == 1
         if horizon > 1:
             network.K[:] = 0.0
@@ -130,7 +166,13 @@ class Fitting:
         ):
             self._keep(Outcome(self.point, NOT_ITERATED, (self.point.misfit,)))
             return
-        self._refine_steps()
+        if self.fit.network.form.substeps:
+            ranked = self.options.start is not None and tolerance > _FINAL_TOLERANCE
+            enough = (_FINEST_RANKED if ranked else _FINEST) ** 2 * self.rows.count
+            if self.point.misfit < enough:
+                self._keep(Outcome(self.point, CONVERGED, (self.point.misfit,), self._damping))
+                return
+            self._refine_steps(enough)
         self._reweigh()
         iterations = min(iterations, self.options.max_iterations or iterations)
         radius = 1 + constants.GROWTH / self.rows.longest
@@ -236,12 +278,17 @@ class Fitting:
             self.rows = replace(self._given, weights=weights)
             self.point = self._evaluated(self.fit.network, self.segments, self.point.states)
 
-    def _refine_steps(self) -> None:
-        """Halve a continuous model's steps until that changes its errors by a small share."""
-        while 0 < (form := self.fit.network.form).substeps < MAX_SUBSTEPS:
+    def _refine_steps(self, enough: float) -> None:
+        """Halve a continuous model's steps until that changes its errors by a small share, or less than `enough`."""
+        share = constants.INTEGRATION_SHARE / _REMEMBERED
+        tolerance = (max(share**2 * self.point.misfit, enough) / self.rows.count) ** 0.5
+        network = _integrated(self.fit.network, self.rows.regressors(self.point.states, _SAMPLED_ROWS), tolerance)
+        if network is not self.fit.network:
+            self.become(replace(self.fit, network=network))
+        while (form := self.fit.network.form).substeps < MAX_SUBSTEPS:
             network = Network(replace(form, substeps=2 * form.substeps), self.fit.network.theta)
             finer = self._evaluated(network, self.segments, self.point.states)
             change = float(np.sum((finer.errors - self.point.errors) ** 2))
-            if not change > max(constants.INTEGRATION_SHARE**2 * self.point.misfit, 1e-19 * self.rows.count):
+            if not change > max(constants.INTEGRATION_SHARE**2 * self.point.misfit, enough):
                 return
             self.fit, self.point = replace(self.fit, network=network), finer

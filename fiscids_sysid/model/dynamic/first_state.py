@@ -17,6 +17,8 @@ _SAMPLES = 32
 _ITERATIONS = 8
 _PROBE = 1e-6
 _HUGE = np.finfo(float).max
+# A squared gap, in the errors' own standard deviations, that moves no estimate by much of its uncertainty.
+_FORETOLD = 0.1
 _STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 
 
@@ -76,6 +78,14 @@ class StatePrior:
             return scores[least := costs.argmin()], float(costs[least])
 
         with np.errstate(all="ignore"):
+            if (score := self._measured(errors_from)) is not None:
+                around = residuals(score + probes)
+                if np.isfinite(around).all():
+                    slope = (around[1:] - around[0]).T / _PROBE
+                    step = np.linalg.lstsq(slope, around[0])[0]
+                    # One step takes the noise out of a measured state, if it ends as the slopes foretell.
+                    if np.sum((residuals((score - step)[None])[0] - around[0] + slope @ step) ** 2) < _FORETOLD:
+                        return self.mean + (score - step) * self.spread
             score, cost = best(np.vstack([np.zeros(order), (self.samples - self.mean) / self.spread]))
             for _ in range(_ITERATIONS):
                 around = residuals(score + probes)
@@ -86,3 +96,10 @@ class StatePrior:
                 if before - cost < 1e-3:
                     break
         return self.mean + score * self.spread
+
+    def _measured(self, errors_from: Callable[[Array], Array]) -> Array | None:
+        """Return the first row's outputs as standard scores of the state, if they are the state."""
+        if len(self.mean) != len(self.deviation):
+            return None
+        here, there = errors_from(np.array([self.mean, self.mean + self.spread]))[:, 0] / self.spread
+        return -here if np.abs(there - here - 1).max() < 1e-9 else None

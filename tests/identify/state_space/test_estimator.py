@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -114,6 +115,16 @@ def test_the_terms_of_a_start_are_fitted(pendulum):
     start = from_expression(["1.2*v", "-0.3*v - 0.8*sin(p) + 1.3*f"], ["p", "v", "f"]).to_model()
     rate = QStateSpace(measured=True, continuous=True, start=start, n_jobs=1).fit(force, x, time=time)
     assert pendulum_error(rate, force, x) < 1e-7
+
+
+def test_the_noise_on_a_measured_first_state_is_averaged_out():
+    decay = 0.98 ** np.arange(200)
+    noisy = decay + 0.01 * np.random.default_rng(0).normal(size=200)
+    model = QStateSpace(measured=True, structure="linear", n_jobs=1).fit(None, noisy).predictor_
+    warm_up = np.append(1.05, decay[1:30])[:, None]
+    run = replace(model, filtered_start=False).free_run(np.empty((40, 0)), warm_up)[0]
+    # From the first row alone, the run would be 0.027 too high here.
+    assert run[30, 0] == pytest.approx(decay[30], abs=0.008)
 
 
 def test_the_subspace_method_finds_25_lightly_damped_modes_in_30_sensors():
