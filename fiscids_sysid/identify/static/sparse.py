@@ -17,6 +17,7 @@ from fiscids_sysid.shooting.damped import ESCAPED, INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.flow.gauss_newton import solve
 from fiscids_sysid.shooting.flow.linearisation import Linearisation
 from fiscids_sysid.shooting.ridges import determination
+from fiscids_sysid.shooting.settings import Objective
 
 # κ: two standard errors. The evidence's own, 1, keeps a third of the idle terms.
 _STRENGTH = 4.0
@@ -76,12 +77,13 @@ def made_sparse(samples: Samples, fit: Fit, threads: int) -> Fit:
 def score(samples: Samples, fit: Fit) -> float:
     """Return the Bayesian information criterion of the unknowns that count, with a price on states and on a pole."""
     count, solution = samples.y.size, fit.solution
-    if fit.escaped:
-        return np.inf
     problem = samples.pose(fit.family)
     errors = problem.evaluate(problem.start(), solution.integrator).errors
+    # A fit whose defects are still open, as one that waits for IPOPT, has a small residual and may yet escape here.
+    if fit.escaped or Objective().loss(errors, problem.weights) == np.inf:
+        return np.inf
     # Each robust fit has a width of its own, so their losses cannot be compared, but their absolute errors can.
     power = 1 if samples.options.robust else 2
     residual = (np.vdot(problem.weights, np.abs(errors) ** power) + 1e-300) ** (1 / power)
     misfit = 2 * count * np.log(residual * _POLE ** samples.has_pole(fit))
-    return float(np.nan_to_num(misfit + np.log(count) * solution.freedom + fit.family.shape.n_states, nan=np.inf))
+    return float(misfit + np.log(count) * solution.freedom + fit.family.shape.n_states)

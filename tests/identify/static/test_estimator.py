@@ -216,3 +216,10 @@ def test_a_bound_that_an_unfinished_solve_breaks_is_named(constraints, message):
         fit.fit(x, np.exp(0.7 * x[:, 0]))
     with warnings.catch_warnings(action="error", category=DataWarning):
         fit.set_params(max_iterations=None).fit(x, np.exp(0.7 * x[:, 0]))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_start_that_escapes_is_ranked_without_overflow():
+    x = np.linspace(-1, 1, 41)[:, None]
+    fitted = QRegressor(start=QModel([[[4, 0, 4]]], [0], [[1]], [0]), solver="ipopt", ridge=0.0).fit(x, np.tan(x[:, 0]))
+    assert_allclose(fitted.predict(x), np.tan(x[:, 0]), atol=1e-7)
