@@ -32,9 +32,9 @@ PARTS = {
     "integration": "this fit's fixed steps and guard against its true flow",
 }
 ADVICE = {
-    "representation": ("more states", "even without noise, no better model of this size was found"),
+    "representation": ("more states", "even without noise, no model of this size was found that comes near"),
     "estimation": ("more data", "the noise, and not the model's size, holds the fit back"),
-    "optimisation": ("more starts", "a better start at least halves the error on the same data"),
+    "optimisation": ("more starts", "a better start, or a freer structure, at least halves the error on the same data"),
     "integration": ("finer steps", "the fit's true flow is better than its fixed steps and its guard"),
 }
 # A fit whose error is within this factor of another's has little to gain by reaching it.
@@ -42,6 +42,8 @@ _NEAR = 2.0
 # No record resolves an error that is this share of its noise.
 _HIDDEN = 0.01
 _EXACT = 1e-7
+# A state-space fit compiles its start's flow. With more terms times states than this, that outlasts any time budget.
+_LARGEST_START = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,9 @@ class ErrorBudget:
             return "representation"
         if self.total < _NEAR * self.within_reach:
             return "estimation"
+        # A better start would take the error to `within_reach`, and more states on from there to `estimation`.
+        if self.within_reach**2 > self.total * self.estimation and self.representation > self.estimation:
+            return "representation"
         return "integration" if (self.integration or 0.0) > self.optimisation else "optimisation"
 
     @property
@@ -288,9 +293,8 @@ def _of_function(fit: Any, case: Case, seconds: float, progress: Progress, sampl
         # More states than these only give the noise more to act on, and take far longer to fit.
         start = next((each.model for each in fits.values() if each.error < _HIDDEN * noise), start)
     start = with_states(start, model.n_states if is_static and model.n_states <= MOST_SEARCHED else start.n_states, box)
-    estimator = started_from(start, fit, case.model, 0.3 * seconds)
-    data = case.records[0] if is_static else as_lists(case.records)
-    refit = quietly(estimator.fit, *data, sample_weight=sample_weight).model_
+    estimator, notes = _well_started(fit, case, start, 0.3 * seconds, sample_weight)
+    refit = model if estimator is None else estimator.model_
 
     chain, escaped = _chain([best.model, refit, model], target.x, target.y)
     differences, parts = _steps(chain)
@@ -312,9 +316,36 @@ def _of_function(fit: Any, case: Case, seconds: float, progress: Progress, sampl
         place=places[0],
         elsewhere={places[1]: elsewhere},
         sizing=sizing,
-        notes=_cut_short(estimator),
+        notes=notes + _cut_short(estimator),
         within_reach=rms((chain[2] - target.y) / spread(target.y)),
     )
+
+
+def _well_started(
+    fit: Any, case: Case, start: QModel, seconds: float, sample_weight: Any
+) -> tuple[Any, tuple[str, ...]]:
+    """Return the fit to the data from `start`, or else from the nearest thing to it or None, with a note."""
+    data = case.records[0] if isinstance(case.model, QModel) else as_lists(case.records)
+    if not isinstance(case.model, StateSpaceModel) or len(start.rates) * start.n_states <= _LARGEST_START:
+        return quietly(started_from(start, fit, case.model, seconds).fit, *data, sample_weight=sample_weight), ()
+    why = "the best of Q_N has too many terms to start from, so"
+    if case.system is None or (clean := _without_noise(fit, case, seconds)[1]) is None:
+        return None, (f"{why} estimation includes optimisation",)
+    return quietly(clean.refit, *data), (f"{why} the well-started fit starts from one to the plant's noise-free runs",)
+
+
+def _without_noise(fit: Any, case: Case, seconds: float) -> tuple[float, Any]:
+    """Return the best fit of this kind and size to the plant's own runs, or None, after its free runs' error."""
+    assert isinstance(case.model, DynamicModel)
+    clean, found = as_lists([(run.u, run.y) for run in case.runs]), []
+    for method in [like(fit, case.model, seconds).fit, *([fit.refit] if getattr(fit, "result_", None) else [])]:
+        try:
+            estimator = quietly(method, *clean)
+        except EscapeError:
+            continue
+        own, truth = simulated(estimator.predictor_, case.runs)
+        found.append((rms((own - truth) / spread(truth)), estimator))
+    return min(found, key=lambda pair: pair[0], default=(math.inf, None))
 
 
 def _level(case: Case, start: QModel, noise: float, is_exact: bool) -> tuple[float | None, int | None]:
@@ -344,15 +375,7 @@ def _of_runs(fit: Any, case: Case, seconds: float, progress: Progress) -> ErrorB
     sizing = sized(*subject_of(case), noise, 0, 0.4 * seconds, lambda share, text: progress(0.4 * share, text))[0]
     progress(0.4, "fitting the plant's noise-free runs")
     own, truth = simulated(model, runs)
-    clean, found = as_lists([(run.u, run.y) for run in runs]), []
-    methods = [like(fit, model, 0.4 * seconds).fit, *([fit.refit] if getattr(fit, "result_", None) else [])]
-    for method in methods:
-        try:
-            found.append(quietly(method, *clean))
-        except EscapeError:
-            continue
-    scored = [(rms((simulated(each.predictor_, runs)[0] - truth) / spread(truth)), each) for each in found]
-    error, estimator = min(scored, key=lambda pair: pair[0], default=(math.inf, None))
+    error, estimator = _without_noise(fit, case, 0.4 * seconds)
     best = refit = model
     if estimator is not None and error < rms((own - truth) / spread(truth)):
         progress(0.85, "fitting from the best start")

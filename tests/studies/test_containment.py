@@ -20,7 +20,7 @@ def table(root, tmp_path, monkeypatch):
 def test_one_command_covers_every_study(root, monkeypatch):
     monkeypatch.syspath_prepend(root)
     scripts = {path.stem for path in root.glob("studies/containment/*.py")}
-    assert set(import_module("studies.containment.all").STUDIES) == scripts - {"all", "cases"}
+    assert set(import_module("studies.containment.all").STUDIES) == scripts - {"all", "cases", "experiments"}
 
 
 def test_the_bounds_meet(table):
@@ -56,3 +56,14 @@ def test_the_rivals_fit_below_the_noise(table):
     inside = {name: float(row[name].split(" / ")[0].strip("*")) for name in ("Q_N", "Polynomial", "MLP")}
     # Not the RBF: from the quick form's one start, rounding decides whether a unit narrows to a spike.
     assert max(inside.values()) < 0.01
+
+
+def test_a_plants_rate_is_found_without_noise_and_near_the_cramer_rao_level_with_it(table):
+    (row,) = table("plants")
+    assert float(row["No noise"]) < 1e-7
+    assert 0.3 < float(row["Noise 0.01"].split()[1].strip("()")) < 3
+
+
+def test_one_command_tells_a_linear_fit_of_a_pendulum_to_take_more_states(table):
+    (row,) = table("command", figure=False)
+    assert (row["The fit's N"], row["Least N below the noise"], row["Would help most"]) == ("2", "4", "more states")
