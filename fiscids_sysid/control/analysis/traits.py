@@ -41,12 +41,14 @@ def channels(system: StateSpace, point: Equilibrium) -> list[list[Linearisation]
 
 
 def traits(system: StateSpace, point: Equilibrium) -> Traits:
-    return Traits(*np.array([[*map(_traits, row)] for row in channels(system, point)]).transpose(2, 0, 1))
+    order = max(len(each.x_nominal) for each in system.members or [system])
+    found = [[_traits(linear, order) for linear in row] for row in channels(system, point)]
+    return Traits(*np.array(found).transpose(2, 0, 1))
 
 
-def _traits(linear: Linearisation) -> tuple[float, float, float]:
+def _traits(linear: Linearisation, order: int) -> tuple[float, float, float]:
     """An integrator has an infinite gain and time constant, and an unstable plant has none."""
-    rows = 2 * len(linear.A) + 2
+    rows = 2 * order + 2
     stable, lasting = split(linear, lambda pole: abs(pole) < 1 - NEAR)
     with np.errstate(all="ignore"):
         early = np.abs(impulse_response(linear, rows).ravel())
@@ -54,6 +56,8 @@ def _traits(linear: Linearisation) -> tuple[float, float, float]:
     if not peak > 0:
         return 0.0, np.nan, np.nan
     # A slow rise is a lag, and no dead time: no model holds more samples of that than it has states.
+    # An unstable plant's growth is taken out, or its first samples would look like none.
+    early = early / np.abs(np.linalg.eigvals(lasting.A)).max(initial=1.0) ** np.arange(rows)
     onset = int(np.argmax(early >= _ONSET * min(peak, early[: rows // 2 + 1].max())))
     dead_time, growing = max(onset - 1, 0), impulse_response(lasting, rows).ravel()
     if np.abs(growing).max() > ROUNDING * peak:

@@ -9,6 +9,7 @@ from scipy import signal
 
 from fiscids_sysid import QNARX, InputError, control
 from fiscids_sysid.model import Lags
+from fiscids_sysid.model.dynamic.mean import MeanModel
 
 PERIOD = 0.2
 A = np.array([[-0.5, 0.4, 0], [0, -1, 2], [0, -2, -1]])
@@ -72,6 +73,13 @@ def test_an_integrator_and_an_unstable_plant_have_no_finite_gain(linear_predicto
     step = control.step_response(linear_predictor([[pole, 0.1]], Lags(((1,),), ((1,),))), sizes=1, steps=5)
     assert_allclose([step.gain, step.time_constant], gain)
     assert_allclose(step.y.ravel(), 0.1 * np.cumsum([0, *pole ** np.arange(4)]), atol=1e-12)
+
+
+def test_neither_growth_nor_a_means_many_states_make_a_dead_time(linear_predictor):
+    unstable = linear_predictor([[3, 0.1, 0.01]], Lags(((1,),), ((1, 6),)))
+    slow = linear_predictor([[1.98, -0.9801, 1e-4]], Lags(((1, 2),), ((1,),)))
+    for model in (unstable, MeanModel((slow,) * 16)):
+        assert control.step_response(model, steps=2).dead_time == 0
 
 
 def test_a_nonlinear_plant_differs_by_point_and_by_size(valve, caplog):
