@@ -3,14 +3,16 @@
 This one works too. So a search holds one process fewer, and never waits for the others to start.
 """
 
+import logging
 import os
 import pickle
 import signal
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import lru_cache
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from threading import Lock, Thread
 from typing import Any
 
@@ -29,13 +31,24 @@ def _do(work: Callable[..., Any], packed: bytes, task: tuple[Any, ...] | None) -
     return None if task is None else work(shared, *task)
 
 
+def _in_the_background() -> None:
+    """Leave Ctrl-C, and the note on a kernel cache that cannot be used, to the first process."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("fiscids_sysid.machine").setLevel(logging.ERROR)
+
+
 def _process() -> ProcessPoolExecutor:
     try:
         return _idle[os.getpid()].pop()
     except IndexError:
-        # Ctrl-C is for the first process, which ends the others.
-        deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD, **deaf)
+        return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_in_the_background)
+
+
+def _next(done: SimpleQueue[Any]) -> Any:
+    """Wait in short turns, since on Windows Ctrl-C cannot end a wait."""
+    while True:
+        with suppress(Empty):
+            return done.get(timeout=0.2)
 
 
 def shared_among(count: int, work: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
@@ -66,7 +79,7 @@ def shared_among(count: int, work: Callable[..., Any], shared: Any, tasks: Seque
                 Thread(target=feed, args=(other, ready, spared), daemon=True).start()
         while left:
             task = taken(waiting.popleft) if done.empty() else None
-            if isinstance(result := done.get() if task is None else work(shared, *task), BaseException):
+            if isinstance(result := _next(done) if task is None else work(shared, *task), BaseException):
                 raise result
             left -= 1
             yield result

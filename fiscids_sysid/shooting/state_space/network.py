@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import linalg
 
-from fiscids_sysid.machine import mapped
+from fiscids_sysid.machine import mapped, once
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.integration import runge_kutta
 from fiscids_sysid.model.flow.neurons import neuron
@@ -74,7 +74,7 @@ def cell_slopes(cell: Cell) -> ca.Function:
     return ca.Function("slopes", [a], [g, ca.densify(ca.jacobian(g, a).T)], {"cse": True})
 
 
-@cache
+@once
 def _mapped_slopes(cell: Cell) -> Callable[..., list[Array]]:
     return mapped(cell_slopes(cell))
 
