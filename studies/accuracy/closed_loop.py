@@ -83,7 +83,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small form that only shows the study runs")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
-    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=["QNARX"])
+    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=["QAuto"])
     chosen = parser.parse_args(arguments)
     lines = [
         "| Estimator | Set point's moves | Plants | Right | Gain and pole both right | Warned | Silent |",
