@@ -9,6 +9,7 @@ import numpy as np
 
 from fiscids_sysid.assess.experiment import excitation, feedback, time_scales
 from fiscids_sysid.errors import DataWarning
+from fiscids_sysid.model import arrays
 from fiscids_sysid.model.arrays import Array, numbered
 
 # Fewer steps than this leave none to check a model on that it was not fitted to, in each direction.
@@ -80,9 +81,7 @@ def _stretches(experiments: Sequence[tuple[Array, Array]]) -> list[tuple[Array, 
     for given in experiments:
         u, y = (np.asarray(signal, dtype=float) for signal in given)
         u, y = (signal[:, None] if signal.ndim == 1 else signal for signal in (u, y))
-        whole = np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)
-        edges = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
-        found += [(u[first:end], y[first:end]) for first, end in edges]
+        found += [(u[rows], y[rows]) for rows in arrays.stretches(u, y)]
     return found
 
 
