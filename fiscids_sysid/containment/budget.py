@@ -108,7 +108,7 @@ class ErrorBudget:
         if self.total < _NEAR * self.within_reach:
             return "estimation"
         # A better start would take the error to `within_reach`, and more states on from there to `estimation`.
-        if self.within_reach**2 > self.total * self.estimation and self.representation > self.estimation:
+        if self.within_reach**2 > self.total * self.estimation and self.representation > self.noise:
             return "representation"
         return "integration" if (self.integration or 0.0) > self.optimisation else "optimisation"
 
@@ -121,7 +121,7 @@ class ErrorBudget:
         """Return how many states are needed, and what would help most."""
         why = "the fit is as good as exact" if self._limit is None else ADVICE[self._limit][1]
         if self._limit == "optimisation" and self.is_exact:
-            why += ": the exact construction, which `start` takes"
+            why += ". `start` takes the exact construction"
         return [
             *([self.sizing.sentence(self.noise)] if self.sizing else []),
             f"What would help most is {self.advice}: {why}.",

@@ -1,5 +1,6 @@
 """A fit, a truth and any data, read and paired: what a comparison and an error budget both start from."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,12 +14,15 @@ import sympy as sp
 from fiscids_sysid.containment.dynamics import course
 from fiscids_sysid.containment.dynamics.course import Run
 from fiscids_sysid.containment.dynamics.systems import Recurrence, Sampled, System
+from fiscids_sysid.containment.measuring import predictions, rms, scoring_points, spread
 from fiscids_sysid.containment.pairing import Signals, pair, pair_plant, signal_and_lag
-from fiscids_sysid.containment.plants.motion import function_of
-from fiscids_sysid.containment.plants.ode import ODE, plant_in
+from fiscids_sysid.containment.plants.motion import function_of, on_rows
+from fiscids_sysid.containment.plants.ode import ODE, Trajectory, plant_in
 from fiscids_sysid.containment.reference import (
+    MOST_PERMUTED,
     Given,
     Reference,
+    check_order,
     names_of,
     of_formula,
     range_of,
@@ -30,7 +34,7 @@ from fiscids_sysid.exact.expressions import substitute
 from fiscids_sysid.exact.numeric import to_floats
 from fiscids_sysid.identify import signals
 from fiscids_sysid.model import DynamicModel, Predictor, QModel
-from fiscids_sysid.model.arrays import Array, by_name, floats, require_finite, stretches
+from fiscids_sysid.model.arrays import Array, by_name, floats, numbered, require_finite, stretches
 from fiscids_sysid.model.dynamic.state_space import StateSpaceModel, delayed
 
 # Times that were read from a file are seldom exact.
@@ -205,6 +209,8 @@ def _of_plant(model: DynamicModel, plant: ODE, variables: Any, domain: Any) -> C
         note = f"the plant's delay is {plant.delay} samples, and the fit's {', '.join(map(str, model.delays))}"
         found = replace(found, notes=(*found.notes, note))
     box, states = range_of(function, domain), [plant.variables.index(x) for x in readings]
+    if variables is None:
+        _check_order(model, plant, [*map(str, readings), *inputs], box, sample_time)
     if model.substeps:
         renamed = dict(zip([*readings, *map(sp.Symbol, inputs)], map(sp.Symbol, names_of(function)), strict=True))
         rates = substitute([plant.formulas[k] for k in states], renamed)
@@ -215,6 +221,22 @@ def _of_plant(model: DynamicModel, plant: ODE, variables: Any, domain: Any) -> C
         return np.array([system.step(row[np.argsort(states)], row[order:])[0][states] for row in rows])
 
     return replace(found, subject="the plant's sampled map", function=function, box=box, reference=Reference(true_map))
+
+
+def _check_order(model: StateSpaceModel, plant: ODE, names: list[str], box: Array, sample_time: float) -> None:
+    """Try the plant's `names` for the measured states, and for the inputs, in each order, if those are unnamed."""
+    n, x = model.order, scoring_points(box, 12)
+    choices = [
+        itertools.permutations(own) if theirs == numbered(letter, len(own)) and len(own) <= MOST_PERMUTED else [own]
+        for letter, own, theirs in [("y", names[:n], model.output_names), ("u", names[n:], model.input_names)]
+    ]
+    rates = predictions(model.model, x)
+    rates, errors = rates if model.substeps else (rates - x[:, :n]) / sample_time, {}
+    for states, inputs in itertools.product(*choices):
+        order = (*states, *inputs)
+        true = on_rows(plant.functions[0], x[:, [order.index(each.name) for each in plant.variables]])
+        errors[order] = rms((true[:, list(map(plant.states.index, states))] - rates) / spread(rates))
+    check_order(errors)
 
 
 def _operating_point(plant: ODE) -> Array:
@@ -272,6 +294,12 @@ def _records(model: DynamicModel, data: Any) -> tuple[tuple[Array, Array], ...]:
             raise InputError(f"the data have no column {missing[0]!r}. Pass data=(u, y).")
         data = data[list(model.input_names)] if model.input_names else None, data[list(model.output_names)]
     elif hasattr(data, "y_true"):
+        steps = np.diff(data.time) if isinstance(data, Trajectory) else np.empty(0)
+        if len(steps) and not np.allclose(steps, model.sample_time or steps[0], rtol=_SAME_TIME, atol=0):
+            raise InputError(
+                f"the run's rows are {steps.min():.4g} to {steps.max():.4g} s apart, and a comparison needs them even, "
+                "at the model's sample time. Simulate the plant at that, or leave out `data`."
+            )
         data = data.u if model.input_names else None, data.y
     is_pair = isinstance(data, tuple | list) and len(data) == 2
     inputs, outputs = data if is_pair else (data, None)

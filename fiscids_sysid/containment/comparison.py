@@ -212,6 +212,8 @@ def compared(case: Case, reach: float = 2.0, order: int = _ORDER, tolerance: flo
     if visited is not None:
         truth = reference.values(visited)
         rows[case.place] = _errors(model, truth, visited, _unit(truth))
+        if missed := len(visited) - rows[case.place]["points"]:
+            about["notes"] += (f"the truth has no value on {missed:,} of {len(visited):,} rows, which are left out",)
     errors, taylor, alignment = (
         pd.DataFrame(rows.values(), list(rows)),
         None,

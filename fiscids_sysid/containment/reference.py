@@ -26,7 +26,7 @@ from fiscids_sysid.model.arrays import Array, floats
 
 Values = Callable[[Array], Array]
 
-_MOST_PERMUTED = 5
+MOST_PERMUTED = 5
 # A guessed pairing is refused if another makes the fit this many times better.
 _FAR_BETTER = 3
 
@@ -210,16 +210,23 @@ def _over(model: QModel, columns: Sequence[int], fit: QModel) -> QModel:
 
 
 def _check_order(given: Given, fit: QModel, box: Array) -> None:
-    """Refuse a pairing that only the order of the names gave, if the fit is plainly of another order."""
-    if fit.n_regressors > _MOST_PERMUTED:
+    if fit.n_regressors > MOST_PERMUTED:
         return
-    x = scoring_points(box, 12)
-    fitted, orders = predictions(fit, x), list(itertools.permutations(range(fit.n_regressors)))
-    errors = [rms((given.values(x[:, order]) - fitted) / spread(fitted)) for order in orders]
-    if _FAR_BETTER * min(errors) + 0.01 < errors[0] and min(errors) < 0.3:
-        names = list(given.pairing.pairs)
-        better = [names[k] for k in np.argsort(orders[int(np.argmin(errors))])]
+    x, names = scoring_points(box, 12), list(given.pairing.pairs)
+    fitted = predictions(fit, x)
+    check_order(
+        {
+            tuple(names[k] for k in np.argsort(order)): rms((given.values(x[:, order]) - fitted) / spread(fitted))
+            for order in itertools.permutations(range(fit.n_regressors))
+        }
+    )
+
+
+def check_order(errors: Mapping[tuple[str, ...], float]) -> None:
+    """Refuse the first of these orders of the truth's names, which is a guess, if the fit is plainly of another."""
+    guess, best = next(iter(errors)), min(errors, key=errors.__getitem__)
+    if _FAR_BETTER * errors[best] + 0.01 < errors[guess] and errors[best] < 0.3:
         raise InputError(
-            f"nothing says which of the fit's columns are {', '.join(names)}, and it suits another order far better. "
-            f"If that is right, pass variables={better} (--variables {','.join(better)})."
+            f"nothing says which of the fit's columns are {', '.join(guess)}, and it suits another order far better. "
+            f"If that is right, pass variables={list(best)} (--variables {','.join(best)})."
         )

@@ -51,7 +51,7 @@ def main(arguments=None):
     chosen = options(__doc__, arguments)
     cases = [("", formula, {}) for formula in FORMULAS] + ENGINEERING
     rows = []
-    for name, formula, centre in cases[:6] if chosen.quick else cases:
+    for name, formula, centre in cases[:6] + ENGINEERING[:1] if chosen.quick else cases:
         start = time.process_time()
         found = containment.bounds(formula, centre=centre, domain=domain_about(formula, centre))
         seconds = time.process_time() - start

@@ -109,6 +109,55 @@ def test_other_states_are_compared_by_runs_equilibria_and_linearisations():
         _ = found.inside
 
 
+def test_a_plant_without_inputs_has_poles_and_no_frequency_response():
+    model = Predictor(exact.from_expression("y1/2").to_model(), Lags(((1,),)), (), ("y",))
+    found = containment.compare(model, "y[t-1]/2", domain=[(-1, 1)], data=(None, (-0.5) ** np.arange(30)), order=1)
+    assert "linearisations there: the largest pole is 0.5, and the fit's 0.5" in str(found)
+
+
+def test_where_the_plant_is_saturated_the_fits_response_is_all_error():
+    model, truth = narx("y1/2 + u1", variables="y1 u1", lags=((1,),)), "y[t-1]/2 + clip(u[t-1], -0.5, 0.5)"
+    table = containment.compare(model, truth).behaviour.equilibria
+    assert_allclose(table["response"], table["u"].abs() > 0.5, atol=1e-6)
+    assert table["response"].max() > 0.5
+
+
+def test_rows_on_which_the_truth_has_no_value_are_counted():
+    found = containment.compare(narx(), lambda y1, y2, u1: np.sqrt(u1), data=(U[:60], Y[:60]))
+    assert f"no value on {np.sum(U[1:59] < 0)} of 58 rows" in str(found)
+
+
+@pytest.fixture(scope="module")
+def spring():
+    """A plant, its run, and a fit to that run's unnamed columns."""
+    plant = ODE({"p": "v", "v": "u - v - 3*p"}, "u", sample_time=0.1)
+    run = plant.simulate(U[:100], noise=1e-3)
+    options = {"measured": True, "continuous": True, "structure": "linear", "sample_time": 0.1, "n_jobs": 1}
+    return plant, run, QStateSpace(**options).fit(run.u, run.y)
+
+
+def test_states_in_another_order_than_the_unnamed_columns_are_refused(spring):
+    _, run, fit = spring
+    swapped = ODE({"v": "u - v - 3*p", "p": "v"}, "u")
+    with pytest.raises(InputError, match=r"variables=\['p', 'v', 'u'\]"):
+        containment.compare(fit, swapped, data=run)
+    assert containment.compare(fit, swapped, ["p", "v", "u"], data=run).on_data < 0.01
+
+
+def test_a_run_at_other_times_than_the_models_is_refused(spring):
+    plant, _, fit = spring
+    with pytest.raises(InputError, match=r"0\.1 to 0\.2 s apart"):
+        containment.compare(fit, plant, data=plant.simulate(U[:40], time=np.cumsum([0.1, 0.2] * 20)))
+
+
+def test_a_start_too_large_to_compile_gives_way_to_a_fit_of_noise_free_runs(spring, monkeypatch):
+    plant, run, fit = spring
+    monkeypatch.setattr("fiscids_sysid.containment.budget._LARGEST_START", 0)
+    budget = containment.error_budget(fit, plant, data=run)
+    assert "noise-free runs" in budget.notes[0]
+    assert 0.2 < budget.estimation / budget.cramer_rao < 3
+
+
 def test_a_hidden_first_state_is_found_from_the_data():
     plant = ODE({"p": "v", "v": "u - v - sin(p)"}, "u", "p", sample_time=0.2)
     run = plant.simulate(U[:40], [0.5, -1])

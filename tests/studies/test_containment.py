@@ -24,7 +24,7 @@ def test_one_command_covers_every_study(root, monkeypatch):
 
 
 def test_the_bounds_meet(table):
-    assert [(row["Lower"], row["Upper"]) for row in table("bounds", figure=False)] == [(n, n) for n in "122333"]
+    assert [(row["Lower"], row["Upper"]) for row in table("bounds", figure=False)] == [(n, n) for n in "1223334"]
 
 
 def test_default_fits_reach_rounding_where_the_class_holds_the_truth(table):

@@ -55,7 +55,7 @@ class Behaviour:
             )
             worst = found.loc[(found["pole"] - found["fit's pole"]).abs().idxmax()]
             poles = "the largest pole is {:.4g}, and the fit's {:.4g}".format(*worst[["pole", "fit's pole"]])
-            gap = f"frequency responses differ by up to {found['response'].max():.1e}; " * ("response" in found)
+            gap = f"frequency responses differ by up to {found['response'].max():.1e}; " if "response" in found else ""
             lines.append(f"linearisations there: {gap}{poles}")
         return lines
 
@@ -165,7 +165,9 @@ def _beside(
     if rest is not None:
         there, (fitted, fitted_pole) = np.append(rest[n:], fit.results(rest)[n:]), fit.linear(rest)
         response = response * np.exp(-1j * delay * _FREQUENCIES)[:, None, None]
-        gap = float(np.linalg.norm(fitted - response) / max(float(np.linalg.norm(response)), 1e-300))
+        # A saturated plant has no response, and then the fit's is all error.
+        sizes = (float(np.linalg.norm(each)) for each in (response, fitted))
+        gap = float(np.linalg.norm(fitted - response)) / next((size for size in sizes if size > _PROBE), 1.0)
     row = dict(zip(names, here * unit, strict=True)) | dict(
         zip((f"fit's {name}" for name in names), there * unit, strict=True)
     )

@@ -32,39 +32,36 @@ Plane = tuple[sp.Symbol, sp.Expr, int]
 
 @dataclass(frozen=True)
 class Quotients:
-    """Outputs as numerator/denominator, each with the planes on which both are proved to vanish."""
+    """Each output as a numerator and a denominator, with the planes on which both are proved to vanish."""
 
-    numerators: tuple[sp.Expr, ...]
-    denominators: tuple[sp.Expr, ...]
+    pairs: tuple[FormulaGerm, ...]
     planes: tuple[tuple[Plane, ...], ...]
-    variables: tuple[sp.Symbol, ...]
-    centre: tuple[sp.Expr, ...]
 
     @property
     def n_variables(self) -> int:
-        return len(self.variables)
+        return self.pairs[0].n_variables
 
     @property
     def n_outputs(self) -> int:
-        return len(self.numerators)
+        return len(self.pairs)
 
     def along(self, series: Series, direction: Sequence[int], outputs: Sequence[int]) -> list[Any]:
         """Return g(t) − g(0) for each of `outputs`. The terms that are known to be zero are divided out."""
-        found, at = [], dict(zip(self.variables, zip(self.centre, direction, strict=True), strict=True))
+        first, found = self.pairs[0], []
+        at = dict(zip(first.variables, zip(first.centre, direction, strict=True), strict=True))
         for k in outputs:
             met = [(at[x][1], order) for x, value, order in self.planes[k] if at[x][0] == value]
             if not all(slope for slope, _ in met):
                 raise NoClaim("the ray lies where the formula is 0/0")
             skipped = sum(order for _, order in met)
-            both = FormulaGerm((self.numerators[k], self.denominators[k]), self.variables, self.centre)
-            top, bottom = both.whole(Series(series.ring, series.length + skipped), direction)
+            top, bottom = self.pairs[k].whole(Series(series.ring, series.length + skipped), direction)
             quotient = series.times(top.right_shift(skipped), series.inverse(bottom.right_shift(skipped)))
             found.append(quotient.right_shift(1).left_shift(1))
         return found
 
     def values(self, x: Array) -> Array:
         """Return the outputs as (rows, m). On a plane, that is the mean of two values very near it."""
-        value = evaluator([a / b for a, b in zip(self.numerators, self.denominators, strict=True)], self.variables)
+        value = evaluator([pair.formulas[0] / pair.formulas[1] for pair in self.pairs], self.pairs[0].variables)
         y = np.array(list(map(value, x)))
         for row in np.flatnonzero(~np.isfinite(y).all(axis=1)):
             nudge = _NUDGE * np.maximum(np.abs(x[row]), 1e-2) * np.sqrt(np.arange(2, 2 + x.shape[1]))
@@ -98,7 +95,8 @@ def removable(
         return None
     if not any(planes) and not any(map(_is_entire, parts(outputs))):
         return None
-    return Quotients(tops, bottoms, tuple(planes), tuple(variables), tuple(centre))
+    pairs = (FormulaGerm(pair, tuple(variables), tuple(centre)) for pair in zip(tops, bottoms, strict=True))
+    return Quotients(tuple(pairs), tuple(planes))
 
 
 def _is_entire(part: sp.Expr) -> bool:
