@@ -107,8 +107,8 @@ class ErrorBudget:
             return "representation"
         if self.total < _NEAR * self.within_reach:
             return "estimation"
-        # A better start would take the error to `within_reach`, and more states on from there to `estimation`.
-        if self.within_reach**2 > self.total * self.estimation and self.representation > self.noise:
+        # A better start would gain a little, and still leave an error that the data can see.
+        if self.representation > max(self.noise, self.total / _NEAR**2):
             return "representation"
         return "integration" if (self.integration or 0.0) > self.optimisation else "optimisation"
 
