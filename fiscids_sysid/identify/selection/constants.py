@@ -14,6 +14,8 @@ MOST_HELD_OUT = 12_000
 RACE_ROWS, PIECES = 4000, 8
 #: The measured rows before a held-out block: what a user is likely to have.
 WARM_UP = 20
+#: Below this share of the spread, the folds' errors are averaged plainly, so that a block at rest decides nothing.
+SMALL_ERROR = 0.02
 #: Under the Huber loss an error counts up to this many times the median, so that outliers do not pick the winner.
 OUTLIER = 5.0
 
@@ -33,16 +35,21 @@ FEW_VALUES, CROWDING = 6, 4
 DRIFT = 1.4
 #: A free run whose error is this share of the outputs' spread follows nothing, so runs of a few steps are judged.
 HOPELESS, FEW_STEPS = 0.9, 3
-#: Under feedback, a free run may judge only if an unbiased fit follows it to this share of the spread.
-QUIET_LOOP = 0.5
+#: Under feedback a free run judges only if an unbiased fit errs by less than these shares: in it, and a step ahead.
+FOLLOWS, QUIET_LOOP = 0.5, 0.006
 
 # ---- The team ----
-#: The leaders within this factor of the best are averaged, at most so many of a family. Larger teams did worse.
-NEAR_EQUAL, TEAM = 1.4, 2
-#: Past so many independent errors, the folds can tell more: that margin falls as the square root of their number.
-FEW_ERRORS = 100
-#: A jury of so many leaders a family, within this factor of the best, also runs where nothing was measured.
-JURY, JURY_WITHIN = 5, 2.25
+#: The leaders within this factor of the best are averaged, at most so many. Three outvote one stray, and five two.
+NEAR_EQUAL, TEAM = 1.3, 5
+#: In a guarded mean that factor grows, as this power of the rows that an error lasts.
+SLOW_ERRORS = 0.3
+#: Models of one family err alike, so each better one of its own family costs a leader this factor.
+KIN = 1.03
+#: No member counts as further from the members' median than this share of the held-out error. Up to 2 the mean
+#: over the records is the same, but the worst record gets worse.
+LEEWAY = 0.3
+#: For any other model, a jury of so many leaders within this factor of the best also runs where nothing was measured.
+JURY, JURY_WITHIN = 8, 2.25
 #: It runs on inputs that are larger by this share, or by up to so many times that where a guard would give more room.
 ENLARGED, MOST_ENLARGED = 0.3, 4
 #: The weight, as an error, of a leader's distance there from the median. What the closest third dissent is not held
@@ -70,9 +77,9 @@ BASELINE_ROWS = 200_000
 
 # ---- Intervals ----
 #: Members that spread by this share of the held-out error widen the interval by √2.
-AGREEMENT = 0.7
-#: A new record misses by this share more than the blocks that chose the winner, but for white noise.
-UNSEEN = 0.1
+AGREEMENT = 0.2
+#: A quantile of n independent errors is itself uncertain, so the interval is wider by this over √n.
+UNSEEN = 1.5
 
 # ---- Both families ----
 #: A solve ends when an iteration gains less than this share.
@@ -107,7 +114,7 @@ ORDERS = (1, 2, 3, 4, 6, 9)
 GROWN_ORDERS = 4
 #: Prediction error, runs of 100 rows, and output error. Each wins on some records, and dropping any costs accuracy.
 HORIZONS = (1, 100, math.inf)
-#: A leader is also fitted on runs of this length, between those and the whole of a long record.
+#: On a long record the runs of output error have this length. One whole run would learn its slow errors by heart.
 LONG_HORIZON = 2000
 #: A candidate that costs fewer products a row than this gets more rows, up to this factor. They are nearly free.
 LIGHT_WORK, MORE_ROWS = 2500, 3
@@ -123,6 +130,9 @@ ROUND, RIDGES = 6, (0.1, 0.02, 0.004, 0.0008)
 LINEAR_RIDGE, LINEAR_SHARE, GAIN_SHARE = 0.01, 1e-4, 1e-2
 #: A new neuron's steepness varies by e to this power.
 SPREAD = 0.5
+#: Neurons are also picked from a pool of so many, with so many gains at most, and up to e to this power as steep. That
+#: finds a clean plant's nonlinearity far sooner, but follows a disturbance as readily, so the race tries both ways.
+POOL, POOL_GAINS, STEEPEST = 24, 300, 2.0
 #: A run is cut into tied segments of this length if its misfit is so many times theirs, and it strays from the
 #: data by this share of their spread.
 SEGMENT_ROWS, DRIFTED, STRAYED = 200, 9.0, 0.2

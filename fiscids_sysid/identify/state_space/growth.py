@@ -8,6 +8,7 @@ from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.state_space.fitting import Fit, Fitting
 from fiscids_sysid.identify.state_space.starts import Layout
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.state_space.condensing import Condensed
 from fiscids_sysid.shooting.state_space.network import Cell, Network
 
 Cells = tuple[tuple[Cell, int], ...]
@@ -22,7 +23,7 @@ def _directions(fit: Fit, layout: Layout, count: int, rng: np.random.Generator) 
     C[:, n:] = 0.0
     natural = np.vstack([C, np.eye(one)[n:], C[:, :n] @ step])
     natural = natural[len(C) * layout.integrating :]
-    natural = natural[rng.permutation(len(natural))[: (count + 1) // 2]]
+    natural = natural[np.resize(rng.permutation(len(natural)), (count + 1) // 2 * bool(len(natural)))]
     natural[:, 0] *= not layout.integrating
     natural /= np.linalg.norm(natural, axis=1, keepdims=True) + 1e-300
     weights = rng.normal(size=(count, one)) / np.sqrt(one)
@@ -59,12 +60,58 @@ def _with_new(fit: Fit, layout: Layout, cell: Cell, weights: Array, reads_u: Arr
     return fit
 
 
-def grow(
-    fitting: Fitting, layout: Layout, cell: Cell, count: int, rng: np.random.Generator, shapes: int | None
-) -> None:
-    """Bring the fit's cells of one kind up to `count`. A neuron uses its first `shapes` shapes, or all."""
+def _drawn(
+    fitting: Fitting, layout: Layout, cell: str, count: int, rng: np.random.Generator, steepest: float
+) -> tuple[Array, Array]:
+    """Return random neurons' weights, and which of them read the inputs."""
     fit, one = fitting.fit, fitting.fit.network.form.one
-    old = dict(fit.network.form.cells).get(cell, 0)
+    directions, (size, bias) = _directions(fit, layout, count, rng), _SIZES[cell]
+    along_u = np.linalg.norm(directions[:, layout.order :], axis=1) > 0.9
+    reads_u = along_u | (np.arange(count) % 2 == 1) | layout.direct | layout.measured
+    directions[~reads_u, layout.order :] = 0.0
+    a = fitting.rows.regressors(fitting.point.states, 512)[:, :one] @ directions.T
+    scale = size / (a.std(axis=0) + 1e-6) * np.exp(rng.uniform(-constants.SPREAD, steepest, count) * (cell != "power"))
+    weights = np.vstack([directions.T * scale, rng.uniform(-bias, bias, count) - scale * a.mean(axis=0)])
+    return weights[:, None], reads_u
+
+
+def _most_promising(fitting: Fitting, pooled: Fit, cell: str, old: int, count: int) -> list[int]:
+    """Return which of the neurons after the first `old` a Gauss-Newton step gains most from, one after another.
+
+    The results are linear in a neuron's gains. With H and g the equations in those alone, the step gains gᵀH⁻¹g, once
+    all that is fitted anyway, the neurons chosen before included, has been eliminated from both.
+    """
+    form, free, owner = pooled.network.form, pooled.free.copy(), np.full(pooled.free.shape, -1)
+    group = next(group for group in form.groups if group.cell == cell)
+    form.split(free)[1][:, group.arguments[:, old:]] = False
+    form.split(owner)[0][:, group.values[:, old:]] = np.arange(group.values.shape[1] - old)
+    program = fitting.program(replace(pooled, free=free, ridge=constants.RIDGES[1]))
+    point, owner, chosen = program.evaluate(program.unknowns(fitting.point.states)), owner[free], [-1]
+    try:
+        with np.errstate(all="ignore"):
+            H, g = Condensed(program, point).reduced(program.penalty + 1e-9 * point.misfit)
+            for _ in range(count):
+                left = owner != chosen[-1]
+                through = np.linalg.solve(H[np.ix_(~left, ~left)], H[np.ix_(~left, left)])
+                H = H[np.ix_(left, left)] - H[np.ix_(left, ~left)] @ through
+                g, owner = g[left] - g[~left] @ through, owner[left]
+                own = {k: np.flatnonzero(owner == k) for k in np.unique(owner).tolist()}
+                gains = {k: g[at] @ np.linalg.solve(H[np.ix_(at, at)], g[at]) for k, at in own.items()}
+                chosen.append(max(gains, key=gains.__getitem__))
+    except np.linalg.LinAlgError:
+        return list(range(count))
+    return chosen[1:]
+
+
+def grow(
+    fitting: Fitting, layout: Layout, cell: Cell, count: int, rng: np.random.Generator, shapes: int | None, picked: bool
+) -> None:
+    """Bring the fit's cells of one kind up to `count`. A neuron uses its first `shapes` shapes, or all.
+
+    New neurons are random, or `picked` from a larger pool of random ones.
+    """
+    fit, form = fitting.fit, fitting.fit.network.form
+    old, one = dict(form.cells).get(cell, 0), form.one
     if count <= old or fitting.stopped:
         return
     if not isinstance(cell, str):
@@ -72,12 +119,11 @@ def grow(
         weights[:one, : len(cell.z0), 0] = 0.5 * _directions(fit, layout, len(cell.z0), rng).T
         fitting.become(_with_new(fit, layout, cell, weights, np.ones(1, bool), None))
         return
-    new = count - old
-    directions, (size, bias) = _directions(fit, layout, new, rng), _SIZES[cell]
-    along_u = np.linalg.norm(directions[:, layout.order :], axis=1) > 0.9
-    reads_u = along_u | (np.arange(new) % 2 == 1) | layout.direct | layout.measured
-    directions[~reads_u, layout.order :] = 0.0
-    a = fitting.rows.regressors(fitting.point.states, 512)[:, :one] @ directions.T
-    scale = size / (a.std(axis=0) + 1e-6) * np.exp(rng.uniform(-1, 1, new) * constants.SPREAD * (cell != "power"))
-    weights = np.vstack([directions.T * scale, rng.uniform(-bias, bias, new) - scale * a.mean(axis=0)])[:, None]
+    pool = min(constants.POOL, constants.POOL_GAINS // (2 * (form.order + form.n_outputs)))
+    if picked and pool > count - old:
+        weights, reads_u = _drawn(fitting, layout, cell, pool, rng, constants.STEEPEST)
+        best = _most_promising(fitting, _with_new(fit, layout, cell, weights, reads_u, shapes), cell, old, count - old)
+        weights, reads_u = weights[:, :, best], reads_u[best]
+    else:
+        weights, reads_u = _drawn(fitting, layout, cell, count - old, rng, constants.SPREAD)
     fitting.become(_with_new(fit, layout, cell, weights, reads_u, shapes))

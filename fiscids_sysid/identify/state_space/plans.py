@@ -36,6 +36,7 @@ class Fitted:
     horizon: float
     structure: str = "linear"
     start: int = 0
+    picked: bool = False
 
     @classmethod
     def of(cls, fitting: Fitting, records: Records, *others: Any) -> "Fitted | None":
@@ -59,11 +60,13 @@ class Fitted:
 
     @property
     def kind(self) -> Hashable:
-        return self.layout, self.horizon, self.structure, self.cells, self.start
+        return self.layout, self.horizon, self.structure, self.cells, self.start, self.picked
 
     def row(self) -> dict[str, Any]:
         layout, network = self.layout, self.done.fit.network
         own = sum(count * (len(KINDS[name].state_slopes) if name in KINDS else 1) for name, count in self.cells)
+        # A change of hidden coordinates leaves the model alone, so the data need not fix it.
+        coordinates = (layout.order + 1) * (layout.order - layout.integrating) * (not layout.measured)
         return {
             "family": "state space",
             "order": layout.order,
@@ -74,10 +77,11 @@ class Fitted:
             "n_states": own
             + (layout.order + network.form.n_outputs * (not layout.measured))
             * bool(network.matrix[: layout.order, :-1].any()),
-            "parameters": int(self.done.fit.free.sum()),
+            "parameters": max(int(self.done.fit.free.sum()) - coordinates, 1),
             "horizon": self.horizon,
             "ridge": self.solved.ridge,
             "start": self.start,
+            "picked": self.picked,
         }
 
     def models(self, records: Records, spans: Spans | None) -> list[StateSpaceModel]:
@@ -102,7 +106,8 @@ class Fitted:
             _until_settled(fitting, constants.FINAL_ROUNDS[1], gain)
         if options.solver == "ipopt" and spans is None and not fitting.stopped:
             fitting.by_ipopt(self._limits(records))
-        return Fitted.of(fitting, records, self.layout, self.scale, self.horizon, self.structure, self.start) or self
+        others = self.layout, self.scale, self.horizon, self.structure, self.start, self.picked
+        return Fitted.of(fitting, records, *others) or self
 
     def completed(self, records: Records, spans: Spans | None) -> "Fitted":
         """Fit the gain alone, so that the free run stays as it is."""
@@ -205,6 +210,7 @@ class Growth(NamedTuple):
     rows: int
     iterations: int = constants.ROUND
     start: int = 0
+    picked: bool = False
 
     def fits(self, records: Records, spans: Spans, parent: Fitted) -> Iterator[Fitted | None]:
         fitting, layout = parent.fitting(records, spans, self.horizon), parent.layout
@@ -214,14 +220,15 @@ class Growth(NamedTuple):
         )
         for name, count in self.cells:
             if name in KINDS:
-                growth.grow(fitting, layout, name, count, rng, 1 if self.structure == "tanh" else None)
+                growth.grow(fitting, layout, name, count, rng, 1 if self.structure == "tanh" else None, self.picked)
             elif not parent.cells:
-                growth.grow(
-                    fitting, layout, Flow.of(basis(Shape(name, count)), np.zeros(count), _INTEGRATORS[0]), 1, rng, None
-                )
+                cell = Flow.of(basis(Shape(name, count)), np.zeros(count), _INTEGRATORS[0])
+                growth.grow(fitting, layout, cell, 1, rng, None, False)
         for ridge in self.ridges:
             fitting.advance(self.iterations, constants.TOLERANCE * constants.ROUND / self.iterations, ridge)
-            yield Fitted.of(fitting, records, layout, parent.scale, self.horizon, self.structure, self.start)
+            yield Fitted.of(
+                fitting, records, layout, parent.scale, self.horizon, self.structure, self.start, self.picked
+            )
             if fitting.cut_short:
                 return
 

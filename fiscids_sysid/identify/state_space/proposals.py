@@ -94,7 +94,10 @@ class StateSpaceFamily:
     def entries(self, stage: int, leaders: Sequence[Candidate], horizon: float) -> list[Entry]:
         horizons = constants.HORIZONS if horizon == FREE_RUN else tuple(dict.fromkeys((1, horizon)))
         # Bounds on the outputs are meant for the run that the user judges by.
-        horizons = horizons[-1:] if self.records.options.constraints else horizons
+        if self.records.options.constraints:
+            horizons = horizons[-1:]
+        elif horizon == FREE_RUN and self.records.longest > 2 * constants.LONG_HORIZON:
+            horizons = (*horizons[:-1], constants.LONG_HORIZON)
         rows = max(constants.RACE_ROWS, 100 * max(self.orders))
         if self.records.options.start is not None:
             return [Entry(Given(self.layouts[0]._replace(order=self.orders[0]), horizons, rows))] * (stage == 0)
@@ -110,12 +113,15 @@ class StateSpaceFamily:
             return self._first_cells(leaders, horizons, rows)
         grown = [each for each in leaders if each.fits[0].cells]
         if stage == 2:
-            return [entry for each in grown[:3] for entry in self._more_cells(each, each.fits[0].horizon, 1, rows)]
+            ways = [(each, each.fits[0].picked) for each in grown[:3]]
+            ways += [(each, not picked) for each, picked in ways[:2]]
+            return [
+                entry
+                for each, picked in ways
+                for entry in self._more_cells(each, each.fits[0].horizon, 1, rows, picked)
+            ]
         entries = [entry for each in grown[:2] for entry in self._more_cells(each, each.fits[0].horizon, 2, 4 * rows)]
-        longer = [horizon, *[constants.LONG_HORIZON] * (horizon > 2 * constants.LONG_HORIZON < self.records.longest)]
-        return entries + [
-            entry for each in grown[:1] for h in longer for entry in self._more_cells(each, h, 0, 4 * rows)
-        ]
+        return entries + [entry for each in grown[:2] for entry in self._more_cells(each, horizons[-1], 0, 4 * rows)]
 
     def _first_cells(self, leaders: Sequence[Candidate], horizons: Sequence[float], rows: int) -> list[Entry]:
         """Return the best linear model of each of a few orders, or of each layout, with its first cells.
@@ -131,16 +137,18 @@ class StateSpaceFamily:
         entries = []
         for parent in map(parents.__getitem__, chosen):
             plans = [
-                Growth(horizon, *kind, constants.RIDGES, rows)
+                Growth(horizon, structure, cells, constants.RIDGES, rows, picked=picked)
                 for horizon in reversed(horizons)
-                for kind in self._kinds(parent.fits[0].layout, horizon == horizons[-1] or len(self.orders) == 1)
+                for structure, cells, picked in self._kinds(
+                    parent.fits[0].layout, horizon == horizons[-1] or len(self.orders) == 1
+                )
             ]
             for plan, start in product(plans, range(options.n_starts or 1)):
                 entries += self._growth(parent, plan._replace(start=start))
         return entries
 
-    def _kinds(self, layout: Layout, powers: bool) -> list[tuple[str, Cells]]:
-        """Return the structures to start with, each with its cells."""
+    def _kinds(self, layout: Layout, every: bool) -> list[tuple[str, Cells, bool]]:
+        """Return the structures to start with, each with its cells and whether they are picked from a pool."""
         options, count = self.records.options, constants.NEURONS[0]
         structure = options.structure if isinstance(options.structure, str) else None
         if options.n_states is not None:
@@ -148,13 +156,17 @@ class StateSpaceFamily:
         if count < 1:
             return []
         if structure == "tanh" or structure not in (None, *LAYERS):
-            return [(str(structure), ((str(structure), count),))]
-        kinds = ["tanh", *["power"] * powers, *["wave"] * (self.measured and count % 2 == 0)]
+            return [(str(structure), ((str(structure), count),), False)]
+        kinds = [("tanh", False), *[("tanh", True), ("power", True)] * every]
+        kinds += [("wave", False)] * (self.measured and count % 2 == 0)
         return [
-            ("neurons", ((kind, count // (1 + (kind == "wave" and options.n_states is not None))),)) for kind in kinds
+            ("neurons", ((kind, count // (1 + (kind == "wave" and options.n_states is not None))),), picked)
+            for kind, picked in kinds
         ]
 
-    def _more_cells(self, leader: Candidate, horizon: float, size: int, rows: int) -> list[Entry]:
+    def _more_cells(
+        self, leader: Candidate, horizon: float, size: int, rows: int, picked: bool | None = None
+    ) -> list[Entry]:
         fit = leader.fits[0]
         cells = dict(fit.cells)
         if self.records.options.n_states is None and fit.structure in LAYERS:
@@ -162,7 +174,7 @@ class StateSpaceFamily:
         plan = Growth(horizon, fit.structure, tuple(each for each in cells.items() if each[1]), constants.RIDGES, rows)
         if rows > 2 * constants.RACE_ROWS:
             plan = plan._replace(ridges=constants.RIDGES[1:], iterations=2 * constants.ROUND)
-        return self._growth(leader, plan._replace(start=fit.start))
+        return self._growth(leader, plan._replace(start=fit.start, picked=fit.picked if picked is None else picked))
 
     def _growth(self, parent: Candidate, plan: Growth) -> list[Entry]:
         """Return the entry, unless it has too many parameters for the rows or costs too much."""

@@ -118,6 +118,17 @@ class Condensed:
     def least_damping(self, metric: Array) -> float:
         return 1e-17 * float((np.concatenate([self.band[0], self.dense.diagonal()]) / metric).max())
 
+    def reduced(self, shift: Array) -> tuple[Array, Array]:
+        """Return JᵀJ + diag(shift) and the gradient in θ alone, with the starts at their best for each θ."""
+        nodes, band = self.program.n_nodes, self.band.copy()
+        band[0] += shift[:nodes]
+        band, failed = lapack.dpbtrf(band, lower=1)
+        half = lapack.dtbtrs(band, np.column_stack([self.cross, self.gradient[:nodes]]), uplo="L")[0]
+        both = np.column_stack([self.dense + np.diag(shift[nodes:]), self.gradient[nodes:]]) - half[:, :-1].T @ half
+        if failed or not np.isfinite(both).all():
+            raise np.linalg.LinAlgError("the starts' block is not positive definite")
+        return both[:, :-1], both[:, -1]
+
     def inverse(self, shift: Array) -> Callable[[Array], Array] | None:
         """Return b ↦ (JᵀJ + diag(shift))⁻¹b, or None if rounding has left that matrix indefinite."""
         nodes, band = self.program.n_nodes, self.band.copy("F")
