@@ -21,7 +21,7 @@ _MARGIN = 0.25
 _STATE_MARGIN = 3.0
 _DEPARTURE_MARGIN = 1.25
 # A departure of this many standard deviations of the output is a flow near its escape, and widens no bound.
-_WILD = 1e3
+WILD = 1e3
 NO_BOUND = 1e12
 _CHECKED_ROWS = 300
 _INTEGRATION_SHARE = 5e-4
@@ -121,7 +121,7 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
     box[:, : frame.n_levels] = [[-NO_BOUND], [NO_BOUND]]
     slope, intercept = linear.affine(frame)
     departure = (model.runtime.evaluate(x)[0].T - intercept[:, None] - slope @ xi) / frame.unit[:, None]
-    departure[~(np.abs(departure) < _WILD)] = 0
+    departure[~(np.abs(departure) < WILD)] = 0
     departure = widened(departure.min(axis=1), departure.max(axis=1), room * _DEPARTURE_MARGIN) * frame.unit
     return replace(
         model, guard=Guard(box, widened(seen[0], seen[1], room * _STATE_MARGIN), departure, slope, intercept)

@@ -122,7 +122,7 @@ class Fitted:
 
 
 def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, guard: bool = True) -> list[Predictor]:
-    """Return the fits' mean as one predictor, for each way of starting. A stable linear fit is its guard's line."""
+    """Return the fits' mean as one predictor, for each way of starting."""
     designs, options = [each.design(records) for each in team], records.options
     lead, m = designs[0], len(records.unit)
     union = [tuple(set().union(*own)) for own in zip(*(each.lags.y + each.lags.u for each in designs), strict=True)]
@@ -130,8 +130,8 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     whole = lead if lags == lead.lags else design(records, lags, lead.frame.n_levels > 0)
     members = [rows.member(each.fit, lags) for rows, each in zip(designs, team, strict=True)]
     # A plant under control may be unstable, and a stable line would give it a false point of rest.
-    linear = lead.arx if records.feedback and team[0].recipe.aim.horizon == 1 else lead.fallback
-    line = lead.member(linear(spans), lags) if guard and (options.guard or spans) else None
+    stable = not (records.feedback and team[0].recipe.aim.horizon == 1)
+    line = lead.member(lead.line(team[0].fit, spans, stable), lags) if guard and (options.guard or spans) else None
     # A short horizon's error is small on any finely sampled record, and proves nothing.
     long = all(each.recipe.aim.horizon >= constants.NARX_HORIZONS[-1] and not each.recipe.integrating for each in team)
     room = guard_room(max(each.fit.solution.residual for each in team)) if long else 1.0

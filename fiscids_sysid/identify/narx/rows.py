@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fiscids_sysid.identify.fitting import given_coordinates, solving
-from fiscids_sysid.identify.fitting.assembly import Member
+from fiscids_sysid.identify.fitting.assembly import WILD, Member
 from fiscids_sysid.identify.fitting.frame import Frame, integrating_frame, split_frame
 from fiscids_sysid.identify.fitting.solving import Fit, Poser
 from fiscids_sysid.identify.records import FREE_RUN, Records, Spans
@@ -16,6 +16,8 @@ from fiscids_sysid.model import Lags
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.problems import MOST_START_UNKNOWNS, Problem, Regression, Simulation
+
+_LINE_ROWS = 4000
 
 
 class Aim(NamedTuple):
@@ -126,9 +128,20 @@ class Design:
         return self._linear[spans][0]
 
     def fallback(self, spans: Spans | None) -> Fit:
-        """Return that fit made stable but for any integrators. It starts simulations, and is the guard's line."""
+        """Return that fit made stable but for any integrators. It starts simulations."""
         self.arx(spans)
         return self._linear[spans][1]
+
+    def line(self, fit: Fit, spans: Spans | None, stable: bool) -> Fit:
+        """Return the linear fit that is nearest to this one on these rows, for its guard to hand over to."""
+        if fit.family.shape.n_coupled:
+            rows = np.arange(len(self.x))[self.rows(spans)]
+            xi = self.frame.xi(self.x[rows[:: 1 + len(rows) // _LINE_ROWS]])
+            problem = Regression(fit.family, xi, np.zeros((len(xi), len(self.lags.y))), np.ones(len(xi)))
+            with np.errstate(all="ignore"):
+                own = problem.evaluate(problem.start(), fit.solution.integrator).errors
+            fit = solving.linear(xi, own, np.ones(len(xi))) if np.abs(own).max() < WILD else self.arx(spans)
+        return self._stable(fit) if stable else fit
 
     def poles(self, fit: Fit) -> float:
         """Return the largest magnitude among a linear fit's poles, those of integrating outputs apart."""
