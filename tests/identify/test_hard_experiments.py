@@ -39,6 +39,14 @@ def test_two_moves_of_the_set_point_give_the_plants_gain(estimator, case):
     assert (high - low) / 0.1 == pytest.approx(2, rel=0.2)
 
 
+def test_the_default_search_does_not_invert_the_controller(case):
+    table = case("closed_loop_two_moves")[:640]
+    with pytest.warns(DataWarning, match="follows the output"):
+        found = control.step_response(QNARX(n_jobs=1).fit(table.valve, table.level))
+    assert found.gain.item() == pytest.approx(2, rel=0.1)
+    assert 0.9 < np.abs(found.points[0].poles).max() < 0.97
+
+
 def levitated():
     """Return the current and the gap of a magnetically held ball, whose poles are 1.248 and 0.801."""
     rng, x, u, y = np.random.default_rng(0), np.array([0.01, 0.0]), [], [0.01]

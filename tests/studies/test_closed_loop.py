@@ -14,7 +14,7 @@ def study(root, monkeypatch):
 def test_no_plant_is_wrong_in_silence(study, tmp_path):
     study.main(["--quick", "--estimators", "QNARX", "--out", str(tmp_path)])
     text = (tmp_path / "closed_loop.md").read_text("utf-8")
-    assert "| QNARX | all | 1 | 1 |" in text
+    assert "| QNARX | all | 1 | 1 | 1 |" in text
     assert "0 gave a warning" in text
 
 

@@ -77,14 +77,22 @@ class Race:
         """Return the horizon to judge by. A free run tells nothing if no model follows the record in one.
 
         Under feedback the inputs carry the output's noise, so a model can follow the record by inverting the
-        controller. A fit of the prediction error cannot: only if that follows closely is the noise too small to matter.
+        controller. A fit of the prediction error cannot. Only if one follows the record too, and leaves next to no
+        noise for the controller to feed back, may the free run judge.
         """
         if self.horizon != FREE_RUN or self.workers.stopped:
             return self.horizon
         if self.records.feedback:
-            unbiased = [each.score for own in self.candidates.values() for each in own if each.row["horizon"] == 1]
-            return FREE_RUN if min(unbiased, default=np.inf) < constants.QUIET_LOOP else 1
+            unbiased = (each for own in self.candidates.values() for each in own if each.row["horizon"] == 1)
+            noises = (self._noise(each) for each in unbiased if each.score < constants.FOLLOWS)
+            return FREE_RUN if any(noise < constants.QUIET_LOOP for noise in noises) else 1
         return FREE_RUN if best < constants.HOPELESS else constants.FEW_STEPS
+
+    def _noise(self, candidate: Candidate) -> float:
+        """Return its one-step error on the last fold."""
+        fold = candidate.folds[-1]
+        model = candidate.fits[-1].models(self.records, fold.training)[0]
+        return folds.error(model, self.records, fold.held_out, self.reach, 1)
 
     def fitted(self, entries: Sequence[Entry], name: str, stage: int) -> list[list[Candidate]]:
         """Return each entry's candidates: the fits of its series that every fold has."""
