@@ -11,7 +11,7 @@ from fiscids_sysid.identify.options import Options
 from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.state_space.fitting import Fit, Fitting
 from fiscids_sysid.identify.state_space.subspace import Subspace, regression, usable_rows
-from fiscids_sysid.model import QModel
+from fiscids_sysid.model import Integrator, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import INTERRUPTED
 from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
@@ -146,7 +146,9 @@ def given_start(start: QModel, rows: Rows, layout: Layout, units: Array, duratio
     sizes = np.linalg.norm(rates, axis=1) + 1e-300
     fields = np.zeros((len(sizes), *start.coefficients.shape[1:]))
     fields[np.arange(len(sizes)), terms.state, terms.monomial] = sizes
-    integrator = replace(start, guard=None).refined(start.centre + raw[:: 1 + len(raw) // 300], 1e-11).integrator
+    # A continuous fit chooses its own steps in τ, and fine ones here would only be compiled for its first slope.
+    points, plain = start.centre + raw[:: 1 + len(raw) // 300], replace(start, guard=None)
+    integrator = Integrator(6, 2) if layout.continuous else plain.refined(points, 1e-11).integrator
     form = Form(n, rows.u.shape[1], n, ((Flow.of(fields, start.z0, integrator), 1),), int(layout.continuous))
     network, free, (group,) = Network(form, np.zeros(form.size)), np.zeros(form.size, bool), form.groups
     scale = (duration if layout.continuous else 1.0) / units[:n]
