@@ -28,7 +28,7 @@ class QAuto(RacingEstimator):
 
     Parameters
     ----------
-    compact : Return one small model, for MPC and embedded code. It has feed-through only if the data show it.
+    compact : Return one small model, for MPC and embedded code.
     The others : As in `QNARX`.
 
     Attributes
@@ -75,11 +75,11 @@ class QAuto(RacingEstimator):
         space = LagSpace(records, None, None)
         signals.require_rows(records, space.least().max_lag, len(space.least().pairs))
         # A feed-through that the plant lacks costs a simulation nothing, but makes a controller wait a sample.
-        needless = self.compact and not any(0 in lags for lags in space.ladder()[0].u)
+        needless = not any(0 in lags for lags in space.ladder()[0].u)
         return [NarxFamily(records, space), StateSpaceFamily(records, direct=False if needless else None)]
 
     def _team(self, race: Race) -> list[Candidate]:
-        return team.near_equals(race)[: 1 if self.compact else None]
+        return team.trusted(race)[:1] if self.compact else team.near_equals(race)
 
     def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         if isinstance(model, Predictor):

@@ -127,7 +127,10 @@ def _state_space(sections: dict[str, Any]) -> StateSpaceModel:
 
 
 def _mean(sections: dict[str, Any]) -> MeanModel:
-    entries = _section(_section(sections, "the file", {"mean"})["mean"], "the mean", _names(MeanModel))
+    content = _section(sections, "the file", {"mean"})["mean"]
+    entries = _section(
+        {"leeway": None} | content if isinstance(content, dict) else content, "the mean", _names(MeanModel)
+    )
     members = entries["members"]
     if not isinstance(members, list) or any(not isinstance(each, dict) or "mean" in each for each in members):
         raise InputError("the members must be a list of models, none of them a mean.")

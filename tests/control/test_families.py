@@ -31,7 +31,7 @@ def fits():
     found["delayed"] = replace(found["feed-through"], delays=(1,))
     narx = [QNARX(2, 2, lags, structure="tanh", **QUICK).fit(U, Y).predictor_ for lags in (2, [0, 1, 2])]
     members = found["hidden"], found["feed-through"], *narx
-    return found | {"mean": MeanModel(members, sample_time=PLANT.sample_time)}
+    return found | {"mean": MeanModel(members, sample_time=PLANT.sample_time, leeway=[0.003])}
 
 
 @pytest.fixture(scope="module", params=["hidden", "feed-through", "delayed", "continuous", "mean"])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -26,11 +28,16 @@ def test_both_families_race_and_their_near_equals_are_averaged(best):
     assert set(table.family) == {"NARX", "state space"} and table.chosen.sum() == len(members) > 1
     run = best.simulate(U[300:], Y[300:320])
     assert np.std((run - CLEAN[300:])[20:]) < 0.012
-    assert_allclose(run, np.mean([each.simulate(U[300:], Y[300:320])[:, 0] for each in members], axis=0), atol=1e-12)
+    runs, leeway = [each.simulate(U[300:], Y[300:320])[:, 0] for each in members], best.predictor_.leeway
+    median = np.median(runs, axis=0)
+    assert_allclose(run, np.clip(runs, median - leeway, median + leeway).mean(axis=0), atol=1e-12)
+    assert_allclose(leeway, 0.3 * 0.03, rtol=0.25)
+    assert not best.predictor_.system().feedthrough
 
 
 def test_the_mean_is_one_member_of_the_class(best, dop853):
-    system, x = best.predictor_.system(), best.predictor_.state_after(U[:50, None], Y[:50, None])
+    plain = replace(best.predictor_, leeway=None)
+    system, x = plain.system(), plain.state_after(U[:50, None], Y[:50, None])
     step = np.concatenate([part.full().ravel() for part in system.step(x, 0.3)])
     assert_allclose(dop853(best.model_, [[*x, 0.3]])[0], step, atol=1e-6)
 

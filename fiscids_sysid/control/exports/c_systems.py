@@ -16,6 +16,7 @@ from fiscids_sysid.control.mpc.problem import Problem
 from fiscids_sysid.control.mpc.solvers import SETTLED, Converging, RealTimeIteration
 from fiscids_sysid.control.stage import Stage
 from fiscids_sysid.model.arguments import identifiers
+from fiscids_sysid.model.dynamic.mean import pooled
 from fiscids_sysid.model.dynamic.system import StateSpace, layout, symbol
 
 
@@ -31,7 +32,7 @@ def _filter_step(system: StateSpace) -> ca.Function:
     if system.members:
         states = ca.vertsplit(x, np.cumsum([0, *(len(each.x_nominal) for each in system.members)]).tolist())
         results = [_filter_step(each)(own, u, measured) for each, own in zip(system.members, states, strict=True)]
-        x_next, y = ca.vcat([each[0] for each in results]), sum(each[1] for each in results) / len(results)
+        x_next, y = ca.vcat([each[0] for each in results]), pooled([each[1] for each in results], system.leeway)
     elif system.lags is None:
         x_next, y = system.step(x, u)
         x_next += 0 if system.noise is None else ca.DM(system.noise.gain) @ surprise(y)

@@ -130,7 +130,7 @@ class QNARX(RacingEstimator):
 
     def _team(self, race: Race) -> list[Candidate]:
         """Return the near equals that one predictor can hold. With N given: the best, or a far better linear model."""
-        found, options = team.near_equals(race, 2 * constants.TEAM), race.records.options
+        found, options = team.trusted(race), race.records.options
         if options.n_states is None:
             return [each for each in found if each.fits[0].recipe.integrating == found[0].fits[0].recipe.integrating]
         every = [each for own in race.candidates.values() for each in own]

@@ -57,7 +57,7 @@ class Plan(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One fit of a plan's series, on each fold. `score` is their mean error, in the best `way` of starting.
+    """One fit of a plan's series, on each fold. `score` is their typical error, in the best `way` of starting.
 
     `price` multiplies the score, so that the simpler of two near equals wins.
     """

@@ -173,20 +173,13 @@ class RacingEstimator(DynamicEstimator):
         fits, self._cut_short = [member.fit for member in members], bool(stopped)
 
         def frozen(again: str | None) -> tuple[DynamicModel, list[DynamicModel], str | None]:
-            held_out = [
-                _mean(
-                    [
-                        ways[min(each.way, len(ways) - 1)]
-                        for ways, each in zip(
-                            self._ways([member.fold_fits[k] for member in members], records, fold.training),
-                            team,
-                            strict=False,
-                        )
-                    ]
+            held_out, leeway = [], (constants.LEEWAY * team[0].score + constants.EXACT) * records.unit
+            for k, fold in enumerate(used):
+                pairs = zip(
+                    self._ways([each.fold_fits[k] for each in members], records, fold.training), team, strict=False
                 )
-                for k, fold in enumerate(used)
-            ]
-            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)])
+                held_out.append(_mean([ways[min(each.way, len(ways) - 1)] for ways, each in pairs], leeway))
+            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)], leeway)
             model = replace(model, bands=intervals.bands(held_out, records, used, race.reach) if used else None)  # type: ignore[type-var]
             return self._finished(model, records, data, fits), held_out, again or stopped
 
@@ -220,5 +213,5 @@ class RacingEstimator(DynamicEstimator):
         raise NotImplementedError
 
 
-def _mean(models: Sequence[DynamicModel]) -> DynamicModel:
-    return models[0] if len(models) == 1 else MeanModel(tuple(models))
+def _mean(models: Sequence[DynamicModel], leeway: Array) -> DynamicModel:
+    return models[0] if len(models) == 1 else MeanModel(tuple(models), leeway=leeway if len(models) > 2 else None)

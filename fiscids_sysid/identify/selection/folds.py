@@ -71,6 +71,9 @@ def error(model: DynamicModel, records: Records, spans: Spans, reach: int, horiz
 
 
 def overall(by_fold: Array) -> Array:
-    """Return the mean along the first axis, over the folds that had rows to score."""
-    scored = ~np.isnan(by_fold)
-    return np.where(scored.any(axis=0), np.nansum(by_fold, axis=0) / np.maximum(scored.sum(axis=0), 1), np.inf)
+    """Return the typical error along the first axis, over the folds that had rows to score.
+
+    Large errors are averaged geometrically, or the one fold that has to extrapolate would decide alone.
+    """
+    count, logs = np.sum(~np.isnan(by_fold), axis=0), np.nansum(np.log1p(by_fold / constants.SMALL_ERROR), axis=0)
+    return np.where(count > 0, constants.SMALL_ERROR * np.expm1(logs / np.maximum(count, 1)), np.inf)

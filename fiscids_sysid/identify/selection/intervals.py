@@ -54,8 +54,8 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
             ahead += _ahead(model, records, folds.thinned(fold.held_out, _PREDICTED_ROWS // len(models), 2), reach)
             for rows, warm_up in folds.runs(records, fold.held_out, reach):
                 u, y = records.driven[rows], records.y[rows]
-                members = [each.free_run(u, y[:warm_up])[0][warm_up:] for each in model.members or [model]]
-                runs.append(_Run(k, np.mean(members, axis=0) - y[warm_up:], members))
+                members = [each.free_run(u, y[:warm_up])[0][warm_up:] for each in model.members]
+                runs.append(_Run(k, (model.free_run(u, y[:warm_up])[0] - y)[warm_up:], members))
                 drifts += [_integrates(model, records, rows, warm_up)] if len(drifts) < 4 else []
         if not ahead or not runs:
             return None
@@ -68,7 +68,9 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
         for k, errors, members in runs:
             by_fold[k].append(_sizes(errors / found.widening(len(errors), members), records))
         # One fold often has to extrapolate, which the final model need not. Pooled, it alone would set the width.
-        typical = np.mean([np.quantile(np.vstack(own), _LEVELS, axis=0) for own in by_fold.values()], axis=0)
-        slow = np.nan_to_num(1 - np.mean(np.diff(free, axis=0) ** 2, axis=0) / (2 * size**2)).clip(0, 1)
-        widths[-1] = (1 + constants.UNSEEN * slow) * typical
+        each_fold = np.array([np.quantile(np.vstack(own), _LEVELS, axis=0) for own in by_fold.values()])
+        # If each error keeps the share ρ of the last, n of them count as about n·(1 − ρ)/2.
+        independent = np.nan_to_num(np.sum(np.diff(free, axis=0) ** 2, axis=0) / (4 * size**2))
+        doubt = constants.UNSEEN / np.sqrt(1 + independent)
+        widths[-1] = (1 + doubt) * records.unit * folds.overall(each_fold / records.unit)
     return replace(found, widths=widths)

@@ -1,4 +1,4 @@
-"""Choose the candidates to average: near equals on the folds, which also behave alike off the record."""
+"""Choose the candidates to keep: near equals on the folds, which also behave alike off the record."""
 
 from collections.abc import Iterator, Sequence
 
@@ -59,27 +59,43 @@ def _doubts(jury: Sequence[Candidate], race: Race) -> Array:
 
 
 def _margin(best: Candidate, race: Race) -> float:
-    """Return the factor within which the folds cannot tell a candidate from this one."""
-    records, independent = race.records, 0.0
+    """Return the factor within which the folds cannot tell a candidate from this one.
+
+    White errors are noise that no model removes, so a larger one is a worse model. Slow ones are a few events' luck.
+    """
+    records, squares, changes = race.records, 1e-300, 1e-300
     for fit, fold in zip(best.fits, best.folds if race.horizon == FREE_RUN else (), strict=False):
         model = fit.models(records, fold.training)[best.way]
         for rows, warm_up in folds.runs(records, fold.held_out, race.reach):
             y = records.y[rows]
             errors = (_runs([model], records.driven[rows], y[:warm_up], records.unit)[0] - y / records.unit)[warm_up:]
-            # If each error keeps the share ρ of the last, n of them count as about n·(1 − ρ)/2.
-            independent += len(errors) * np.sum(np.diff(errors, axis=0) ** 2) / (4 * np.sum(errors**2) + 1e-300)
-    return float(1 + (constants.NEAR_EQUAL - 1) / np.sqrt(max(independent / constants.FEW_ERRORS, 1)))
+            squares, changes = squares + 2 * np.sum(errors**2), changes + np.sum(np.diff(errors, axis=0) ** 2)
+    # If each error keeps the share ρ of the last, this ratio is 1/(1 − ρ): about how many rows an error lasts.
+    return float(constants.NEAR_EQUAL * max(squares / changes, 1) ** constants.SLOW_ERRORS)
 
 
-def near_equals(race: Race, most: int = constants.TEAM) -> list[Candidate]:
-    """Return the team, best first, with at most `most` of a family. It is empty if none is what the user asked for."""
-    ranked = [leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items()]
-    best = min((rank(own[0]) for own in ranked if own), default=np.inf)
-    jury = [each for own in ranked for each in own[: constants.JURY] if rank(each) <= constants.JURY_WITHIN * best]
+def _ranked(race: Race) -> list[tuple[float, Candidate]]:
+    """Return the leaders that are what the user asked for, best first, each after its rank."""
+    own = (leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items())
+    found = [(rank(each) * constants.KIN**k, each) for family in own for k, each in enumerate(family)]
+    return sorted(found, key=lambda pair: pair[0])
+
+
+def near_equals(race: Race) -> list[Candidate]:
+    """Return the members of a guarded mean, best first. Three or more outvote a stray, and need no jury."""
+    ranked = _ranked(race)[: constants.TEAM]
+    margin = _margin(ranked[0][1], race) if len(ranked) > 1 else 1.0
+    team = [each for own, each in ranked if own <= margin * ranked[0][0]]
+    return team if len(team) > 2 else trusted(race)
+
+
+def trusted(race: Race) -> list[Candidate]:
+    """Return the near equals that a jury finds safe alone or in a plain mean, best first."""
+    ranked = _ranked(race)[: constants.JURY]
+    jury = [each for own, each in ranked if own <= constants.JURY_WITHIN * ranked[0][0]]
     merit = {each: rank(each, doubt) for each, doubt in zip(jury, _doubts(jury, race), strict=True) if doubt < np.inf}
     team = sorted(merit, key=merit.__getitem__)
-    margin = _margin(team[0], race) if len(team) > 1 else 1.0
-    for measure, within in [(rank, constants.NEAR_EQUAL), (merit.__getitem__, margin)]:
+    for measure in (rank, merit.__getitem__):
         least = min(map(measure, team), default=0.0)
-        team = [each for each in team if measure(each) <= within * least]
-    return [each for each in team if any(each in [other for other in team if other in own][:most] for own in ranked)]
+        team = [each for each in team if measure(each) <= constants.NEAR_EQUAL * least]
+    return team[: constants.TEAM]

@@ -197,7 +197,7 @@ class QStateSpace(RacingEstimator):
         ]
 
     def _team(self, race: Race) -> list[Candidate]:
-        return team.near_equals(race)[:1]
+        return team.trusted(race)[:1]
 
     def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         model, names = model.untimed(), {"input_names": data.input_names, "output_names": data.output_names}

@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from itertools import combinations
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from fiscids_sysid.errors import InputError
-from fiscids_sysid.model.arrays import Array, checked_names, checked_positive, set_fields
+from fiscids_sysid.model.arrays import Array, checked_names, checked_positive, frozen, set_fields
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.dynamic.protocol import DynamicModel
 from fiscids_sysid.model.dynamic.stacking import stacked
@@ -21,16 +22,26 @@ Run = tuple[Array, NDArray[np.bool_]]
 MAX_MEMBERS = 64
 
 
-def _mean(runs: Sequence[Run], rows: int) -> Run:
-    """Return the mean of the runs' last rows, and where any guard acted."""
-    return np.mean([y[len(y) - rows :] for y, _ in runs], axis=0), np.any(
-        [on[len(on) - rows :] for _, on in runs], axis=0
-    )
+def pooled(outputs: Sequence[Any], leeway: Array | None) -> Any:
+    """Return the mean of arrays or of CasADi vectors, in which none counts as further than `leeway` from the median."""
+    if leeway is None:
+        return sum(outputs) / len(outputs)
+    # A sort without branches, which CasADi can follow.
+    ranked, of = list(outputs), np if isinstance(outputs[0], np.ndarray) else ca
+    for i, j in combinations(range(len(ranked)), 2):
+        ranked[i], ranked[j] = of.fmin(ranked[i], ranked[j]), of.fmax(ranked[i], ranked[j])
+    median = (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
+    width = leeway if of is np else ca.DM(leeway)
+    return sum(of.fmin(of.fmax(y, median - width), median + width) for y in outputs) / len(outputs)
 
 
 @dataclass(frozen=True, eq=False)
 class MeanModel(DynamicModel):
-    """y is the mean of the members' outputs, and the state is theirs, stacked. Names are the first's unless given."""
+    """y is the mean of the members' outputs, and the state is theirs, stacked. Names are the first's unless given.
+
+    `leeway` is the mean's own guard: for each output, how far from the members' median one of them may count. A plain
+    mean would follow a member that has fallen into a false attractor.
+    """
 
     kind: ClassVar[str] = "mean"
 
@@ -40,6 +51,7 @@ class MeanModel(DynamicModel):
     sample_time: float | None = None
     bands: ErrorBands | None = None
     baseline: DynamicModel | None = None
+    leeway: Array | None = None
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.members) <= MAX_MEMBERS:
@@ -52,6 +64,10 @@ class MeanModel(DynamicModel):
             output_names=checked_names(self.output_names, len(outputs), "output_names") or outputs,
             sample_time=checked_positive(self.sample_time, "sample_time"),
         )
+        if self.leeway is not None:
+            set_fields(self, leeway=(leeway := frozen(self.leeway, "leeway", [len(outputs)])))
+            if leeway.min() <= 0:
+                raise InputError("a mean's leeway must be positive.")
         self._check_parts()
 
     @property
@@ -64,7 +80,7 @@ class MeanModel(DynamicModel):
 
     @cached_property
     def model(self) -> QModel:
-        """(x, u) ↦ (x⁺, y) as one member of Q_N. It leaves out the members' guards."""
+        """(x, u) ↦ (x⁺, y) as one member of Q_N. It leaves out the guards, the members' and its own."""
         return stacked(self.members)
 
     def describe(self) -> list[tuple[str, str]]:
@@ -80,16 +96,16 @@ class MeanModel(DynamicModel):
         return self.members[0].flow(u, y)
 
     def free_run(self, u: Array, y_init: Array) -> Run:
-        y, acted = _mean([member.free_run(u, y_init) for member in self.members], len(u))
+        y, acted = self._pooled([member.free_run(u, y_init) for member in self.members], len(u))
         y[: len(y_init)] = y_init
         return y, acted
 
     def ahead(self, u: Array, y: Array, horizon: int) -> Run:
-        return _mean([member.ahead(u, y, horizon) for member in self.members], len(y) - self.least_warm_up)
+        return self._pooled([member.ahead(u, y, horizon) for member in self.members], len(y) - self.least_warm_up)
 
     def horizons(self, u: Array, y: Array) -> Iterator[Run]:
         for runs in zip(*(member.horizons(u, y) for member in self.members), strict=True):
-            yield _mean(runs, len(y) - self.least_warm_up)
+            yield self._pooled(runs, len(y) - self.least_warm_up)
 
     def state_after(self, u: Array, y: Array) -> Array:
         return np.concatenate([member.state_after(u, y) for member in self.members])
@@ -99,7 +115,7 @@ class MeanModel(DynamicModel):
         states = [ca.SX.sym("x", len(part.x_nominal)) for part in parts]
         u = ca.SX.sym("u", len(self.input_names))
         after, outputs = zip(*(part.step(x, u) for part, x in zip(parts, states, strict=True)), strict=True)
-        results = [ca.vertcat(*after), sum(outputs) / len(parts)]
+        results = [ca.vertcat(*after), pooled(outputs, self.leeway)]
         return replace(
             parts[0],
             step=ca.Function("step", [ca.vcat(states), u], results, ["x", "u"], ["x_next", "y"]),
@@ -113,8 +129,14 @@ class MeanModel(DynamicModel):
             sample_time=self.sample_time,
             lags=None,
             noise=None,
+            leeway=self.leeway,
             state_after=self.state_after,
         )
+
+    def _pooled(self, runs: Sequence[Run], rows: int) -> Run:
+        """Return the mean of the runs' last rows, and where the guards acted of members that are not outvoted."""
+        outputs, acted = ([each[len(each) - rows :] for each in part] for part in zip(*runs, strict=True))
+        return pooled(outputs, self.leeway), np.sum(acted, axis=0) >= (1 if self.leeway is None else len(runs) / 2)
 
     def _output_range(self) -> Array:
         return self.members[0]._output_range()

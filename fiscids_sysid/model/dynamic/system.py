@@ -45,7 +45,7 @@ class StateSpace:
 
     `x_scale` is how far each state moves, `feedthrough` whether y[t] depends on u[t] (by default, as `step` is
     written), and `delays` the samples that each input takes to reach an output. `state_after(u, y)` estimates x.
-    A mean's state is that of its `members`, in turn.
+    A mean's state is that of its `members`, in turn, and `leeway` is its guard.
     """
 
     step: ca.Function
@@ -66,6 +66,7 @@ class StateSpace:
     #: Whether a model's guard acts while it rests at (u, y).
     guarded_at: Callable[[Array, Array], bool] | None = None
     members: tuple["StateSpace", ...] = ()
+    leeway: Array | None = None
 
     def __post_init__(self) -> None:
         step = self.step
