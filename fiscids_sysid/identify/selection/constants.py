@@ -78,7 +78,7 @@ BASELINE_ROWS = 200_000
 # ---- Intervals ----
 #: Members that spread by this share of the held-out error widen the interval by √2.
 AGREEMENT = 0.2
-#: A quantile of n independent errors is itself uncertain, so the interval is wider by this over √n.
+#: Slow errors are a few events, and the next may be larger. With n independent ones, intervals are wider by this/√n.
 UNSEEN = 1.5
 
 # ---- Both families ----

@@ -69,8 +69,8 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
             by_fold[k].append(_sizes(errors / found.widening(len(errors), members), records))
         # One fold often has to extrapolate, which the final model need not. Pooled, it alone would set the width.
         each_fold = np.array([np.quantile(np.vstack(own), _LEVELS, axis=0) for own in by_fold.values()])
-        # If each error keeps the share ρ of the last, n of them count as about n·(1 − ρ)/2.
-        independent = np.nan_to_num(np.sum(np.diff(free, axis=0) ** 2, axis=0) / (4 * size**2))
-        doubt = constants.UNSEEN / np.sqrt(1 + independent)
+        # If each error keeps the share ρ = 1 − fresh of the last, n of them count as about n·(1 − ρ)/2.
+        fresh = np.nan_to_num(np.mean(np.diff(free, axis=0) ** 2, axis=0) / (2 * size**2)).clip(0, 1)
+        doubt = constants.UNSEEN * (1 - fresh) / np.sqrt(1 + len(free) * fresh / 2)
         widths[-1] = (1 + doubt) * records.unit * folds.overall(each_fold / records.unit)
     return replace(found, widths=widths)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fiscids_sysid.errors import InputError
+from fiscids_sysid.model import document
 from fiscids_sysid.model.arrays import Array, checked_names, checked_positive, frozen, set_fields
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 from fiscids_sysid.model.dynamic.protocol import DynamicModel
@@ -94,6 +95,9 @@ class MeanModel(DynamicModel):
 
     def flow(self, u: Array, y: Array) -> tuple[QModel, Array] | None:
         return self.members[0].flow(u, y)
+
+    def sections(self) -> dict[str, dict[str, Any]]:
+        return {self.kind: document.entries(self, *["leeway"] * (self.leeway is None))}
 
     def free_run(self, u: Array, y_init: Array) -> Run:
         y, acted = self._pooled([member.free_run(u, y_init) for member in self.members], len(u))
