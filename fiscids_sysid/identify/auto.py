@@ -33,7 +33,8 @@ class QAuto(RacingEstimator):
 
     Attributes
     ----------
-    predictor_ : The dynamic model. A mean has `members`. `model_` is its `QModel`, for a mean of the stacked states.
+    predictor_ : The dynamic model. A mean has `members`, and clips each around their median.
+    model_ : Its `QModel`. For a mean that is the plain mean on the stacked states, with no guard or clip.
     baseline_, result_, candidates_, diagnosis_ : As in `QNARX`.
     """
 
