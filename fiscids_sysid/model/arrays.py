@@ -57,11 +57,15 @@ def floats(values: Any, name: str) -> Array:
 
 def frozen(values: Any, name: str, shape: Sequence[int | None]) -> Array:
     """Return a finite, read-only copy of `values` with this shape. None stands for any length."""
-    array = np.array(floats(values, name), order="C")
-    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+    array = np.array(
+        values if type(values) is np.ndarray and values.dtype == float else floats(values, name), order="C"
+    )
+    if array.shape != tuple(shape) and (
+        array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True))
+    ):
         wanted = " × ".join("any" if size is None else str(size) for size in shape)
         raise InputError(f"{name} must have the shape {wanted}, and has the shape {array.shape}.")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(f"{name} holds a value that is not finite.")
     array.flags.writeable = False
     return array

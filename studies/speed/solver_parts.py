@@ -18,7 +18,7 @@ from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.shooting.flow.full_space import solve_ipopt
 from fiscids_sysid.shooting.flow.gauss_newton import solve
 from fiscids_sysid.shooting.flow.interval import interval
-from fiscids_sysid.shooting.flow.kernel import kernel
+from fiscids_sysid.shooting.flow.kernel import Kernel
 from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import Objective, Settings
 from fiscids_sysid.shooting.state_space.descent import Effort, descend
@@ -67,7 +67,7 @@ def kernel_part(quick: bool) -> dict:
     count, rows = 512 if quick else 8192, []
     for n_states in (2,) if quick else (2, 3, 4):
         task = problem(count, n_states)
-        gradients = kernel(task.family.shape, INTEGRATOR.order).gradients
+        gradients = Kernel(task.family.shape, INTEGRATOR.order).gradients
         arguments = (task.family.start, task.xi, INTEGRATOR.steps)
         slow, expected = interpreter_seconds(task)
         np.testing.assert_allclose(gradients(*arguments)[1][:, 0], expected, rtol=1e-9, atol=1e-12)

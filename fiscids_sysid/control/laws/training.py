@@ -17,7 +17,7 @@ from fiscids_sysid.model.flow.structures import Shape, basis
 from fiscids_sysid.shooting.curvature import Curvature
 from fiscids_sysid.shooting.damped import INTERRUPTED, ITERATION_LIMIT, Descent, Quadratic
 from fiscids_sysid.shooting.flow.family import Parameters
-from fiscids_sysid.shooting.flow.kernel import kernel
+from fiscids_sysid.shooting.flow.kernel import Kernel
 
 MAX_STATES = 12
 MAX_UNKNOWNS = 4_000
@@ -42,7 +42,7 @@ class Flows:
                 f"{N} states on {n} variables give {n * len(self.fields):,} unknowns, and the limit is "
                 f"{MAX_UNKNOWNS:,}. Use a smaller n_states, or a model with fewer lags."
             )
-        self._kernel = kernel(Shape(_STRUCTURE, N), _ORDER)
+        self._kernel = Kernel(Shape(_STRUCTURE, N), _ORDER)
         self._steps = 3
 
     def linear_field(self, state: int, source: int) -> int:

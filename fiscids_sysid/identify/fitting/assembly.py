@@ -14,7 +14,7 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.model.flow.taylor import padded
 from fiscids_sysid.shooting.flow.family import Family
-from fiscids_sysid.shooting.flow.kernel import kernel
+from fiscids_sysid.shooting.flow.kernel import Kernel
 
 # The guard's bounds lie this share of the seen range beyond it: for ξ, for z, and for the departure from linear.
 _MARGIN = 0.25
@@ -60,7 +60,7 @@ class Member:
     def state_range(self, x: Array) -> Array:
         """Return the least and the greatest value of each state along the flows of `x`."""
         p, xi = self.family.start, self.frame.xi(x[:, self.columns])
-        ends = kernel(self.family.shape, self.integrator.order).ends
+        ends = Kernel(self.family.shape, self.integrator.order).ends
         low, high = p.z0, p.z0
         with np.errstate(all="ignore"):
             for tau in (0.25, 0.5, 0.75, 1.0):
@@ -102,7 +102,7 @@ def assembled(members: Sequence[Member], frame: Frame, x: Array, linear: Member 
         field[:, :m, 0], readout[:, :m] = direct.T / frame.unit, np.diag(frame.unit)
 
     others: dict[str, Any] = {"centre": frame.centre, "scaling": frame.scaling}
-    others["fitted_range"] = np.array([x.min(axis=0), x.max(axis=0)])
+    others["fitted_range"] = np.array([(column.min(), column.max()) for column in x.T]).T
     if stepped := [member.integrator for member in (flows if layers else members)]:
         others["integrator"] = Integrator(max(each.order for each in stepped), max(each.steps for each in stepped))
     if layers:

@@ -126,7 +126,7 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     designs, options = [each.design(records) for each in team], records.options
     lead, m = designs[0], len(records.unit)
     union = [tuple(set().union(*own)) for own in zip(*(each.lags.y + each.lags.u for each in designs), strict=True)]
-    lags = Lags(tuple(union[:m]), tuple(union[m:]))
+    lags = Lags(tuple(union[:m]), tuple(union[m:])) if len(team) > 1 else lead.lags
     whole = lead if lags == lead.lags else design(records, lags, lead.frame.n_levels > 0)
     members = [rows.member(each.fit, lags) for rows, each in zip(designs, team, strict=True)]
     # A plant under control may be unstable, and a stable line would give it a false point of rest.
@@ -135,7 +135,7 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     # A short horizon's error is small on any finely sampled record, and proves nothing.
     long = all(each.recipe.aim.horizon >= constants.NARX_HORIZONS[-1] and not each.recipe.integrating for each in team)
     room = guard_room(max(each.fit.solution.residual for each in team)) if long else 1.0
-    model = assembled(members, whole.frame, whole.x[whole.rows(spans)], line, room)
+    model = assembled(members, whole.frame, whole.seen(spans), line, room)
     if given_coordinates.in_data_units(options):
         model = given_coordinates.out_of_fit(model, whole.frame)
     if spans is None and guard:

@@ -46,8 +46,10 @@ def design(records: Records, lags: Lags, integrating: bool = False, frame: Frame
         return Design(records, lags, own, time, x)
 
     found = records.kept((lags, integrating), made)
-    if frame is None or (
-        np.array_equal(frame.scaling, found.frame.scaling) and np.array_equal(frame.unit, found.frame.unit)
+    if (
+        frame is None
+        or frame is found.frame
+        or (np.array_equal(frame.scaling, found.frame.scaling) and np.array_equal(frame.unit, found.frame.unit))
     ):
         return found
     return Design(records, lags, frame, found.time, found.x)
@@ -68,6 +70,9 @@ class Design:
         if spans is None:
             return slice(None)
         return np.concatenate([np.arange(*np.searchsorted(self.time, span)) for span in spans])
+
+    def seen(self, spans: Spans | None) -> Array:
+        return self.x if spans is None else np.vstack([self.x[slice(*np.searchsorted(self.time, at))] for at in spans])
 
     def scaled(self, spans: Spans | None) -> tuple[Array, Array, Array]:
         rows = self.rows(spans)
@@ -135,8 +140,8 @@ class Design:
     def line(self, fit: Fit, spans: Spans | None, stable: bool) -> Fit:
         """Return the linear fit that is nearest to this one on these rows, for its guard to hand over to."""
         if fit.family.shape.n_coupled:
-            rows = np.arange(len(self.x))[self.rows(spans)]
-            xi = self.frame.xi(self.x[rows[:: 1 + len(rows) // _LINE_ROWS]])
+            x = self.seen(spans)
+            xi = self.frame.xi(x[:: 1 + len(x) // _LINE_ROWS])
             problem = Regression(fit.family, xi, np.zeros((len(xi), len(self.lags.y))), np.ones(len(xi)))
             with np.errstate(all="ignore"):
                 own = problem.evaluate(problem.start(), fit.solution.integrator).errors

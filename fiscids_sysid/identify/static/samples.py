@@ -16,7 +16,7 @@ from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.structures import Shape
 from fiscids_sysid.shooting.flow.family import Family
-from fiscids_sysid.shooting.flow.kernel import kernel
+from fiscids_sysid.shooting.flow.kernel import Kernel
 from fiscids_sysid.shooting.flow.problems import Regression
 
 _ROWS_AN_UNKNOWN = 40
@@ -72,7 +72,7 @@ class Samples:
         """A flow with a pole in a corner that the rows happen to miss fits them as well as one without."""
         p, integrator = fit.family.start, fit.solution.integrator
         with np.errstate(all="ignore"):
-            ends = kernel(fit.family.shape, integrator.order).ends(p, self.frame.xi(self.probes), integrator.steps)
+            ends = Kernel(fit.family.shape, integrator.order).ends(p, self.frame.xi(self.probes), integrator.steps)
             return not (np.abs(ends @ p.readout.T + p.offset) < _WILD * np.abs(self.scaled[1]).max()).all()
 
     def pose(self, family: Family, threads: int = 1) -> Regression:

@@ -54,12 +54,12 @@ class Lags:
         """Each regressor's (channel, lag). Channels count the outputs and then the inputs."""
         return tuple((channel, lag) for channel, lags in enumerate(self.y + self.u) for lag in lags)
 
-    @property
+    @cached_property
     def n_feedback(self) -> int:
         """How many of the regressors are past outputs."""
         return sum(map(len, self.y))
 
-    @property
+    @cached_property
     def max_lag(self) -> int:
         return max(lag for _, lag in self.pairs)
 
@@ -73,7 +73,10 @@ class Lags:
         """Return the regressors of the rows from `max_lag` on. `u` and `y` have a column a channel."""
         signals = [*y.T, *u.T] if self.u else list(y.T)
         first, count = self.max_lag, max(0, len(y) - self.max_lag)
-        return np.column_stack([signals[channel][first - lag : first - lag + count] for channel, lag in self.pairs])
+        x = np.empty((count, len(self.pairs)))
+        for k, (channel, lag) in enumerate(self.pairs):
+            x[:, k] = signals[channel][first - lag : first - lag + count]
+        return x
 
     def names(self, input_names: Sequence[str], output_names: Sequence[str]) -> tuple[str, ...]:
         """Return the regressors' names, such as level[t-1]."""

@@ -4,6 +4,8 @@ The estimate Y minimises ‖Y − y‖² + ‖Y_t − f(Y's lags, u)‖²/q²: a
 the disturbance to the measurement noise. A large q trusts the measurements, and a small one the model.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg.lapack import dpbsv
 
@@ -21,31 +23,39 @@ def window(lags: Lags) -> int:
     return lags.max_lag + min(_MOST_ROWS, _MOST_PRODUCTS // (len(lags.y) * (lags.n_feedback + 1) ** 2))
 
 
+@lru_cache(2)
+def _band(rows: int, m: int, lags: Lags) -> tuple[Array, Array, int, Array]:
+    """Return the unknowns of each equation, which of their products lie in the lower band, its width, and their places.
+
+    Equation (t, o) holds the unknown Y[t, o] and the fed-back ones. The normal matrix is a band, kept as LAPACK's.
+    """
+    fed, time = lags.n_feedback, np.arange(lags.max_lag, rows)[:, None, None]
+    channel, lag = np.array(lags.pairs[:fed]).T
+    fed_back = np.broadcast_to((time - lag) * m + channel, (len(time), m, fed))
+    columns = np.concatenate([fed_back, time * m + np.arange(m)[:, None]], axis=2).reshape(-1, fed + 1)
+    below = columns[:, :, None] - columns[:, None, :]
+    lower = below >= 0
+    return columns, lower, int(below.max()) + 1, (below * rows * m + columns[:, None, :])[lower]
+
+
 def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Array:
     """Return the estimate of `y`, by Gauss-Newton steps from the measurements."""
     (rows, m), first, fed = y.shape, lags.max_lag, lags.n_feedback
     if rows <= first or not fed:
         return y
-    channel, lag = np.array(lags.pairs[:fed]).T
-    scale = np.ones(m)
-    scale[channel] = 1 / np.maximum(np.abs(model.scaling[:, :fed]).max(axis=0), 1e-300)
-    if model.fitted_range is not None:
-        scale[channel] = np.maximum(np.ptp(model.fitted_range[:, :fed], axis=0), 1e-300)
+    channel, scale = np.array([channel for channel, _ in lags.pairs[:fed]]), np.ones(m)
+    if model.fitted_range is None:
+        scale[channel] = 1 / np.maximum(np.abs(model.scaling[:, :fed]).max(axis=0), 1e-300)
+    else:
+        scale[channel] = np.maximum(np.abs(model.fitted_range[1, :fed] - model.fitted_range[0, :fed]), 1e-300)
     nudges = 1e-6 * np.eye(model.n_regressors)[:fed] * scale[channel, None]
     nudges = np.vstack([np.zeros(model.n_regressors), nudges, -nudges])
 
-    # Equation (t, o) holds the unknown Y[t, o] and the fed-back ones. The normal matrix is a band, kept as LAPACK's.
-    time = np.arange(first, rows)[:, None, None]
-    fed_back = np.broadcast_to((time - lag) * m + channel, (len(time), m, fed))
-    columns = np.concatenate([fed_back, time * m + np.arange(m)[:, None]], axis=2).reshape(-1, fed + 1)
-    below = columns[:, :, None] - columns[:, None, :]
-    lower, bands = below >= 0, int(below.max()) + 1
-    places = (below * y.size + columns[:, None, :])[lower]
-
-    estimate, best, least = y, y, np.inf
+    columns, lower, bands, places = _band(rows, m, lags)
+    estimate, best, least, jacobian = y, y, np.inf, np.full(columns.shape, 1 / ratio)
     for _ in range(_ITERATIONS):
         x = lags.regressors(u, estimate)[:, None, :] + nudges
-        f = model.runtime.evaluate(x.reshape(-1, model.n_regressors))[0].reshape(len(time), -1, m)
+        f = model.runtime.evaluate(x.reshape(-1, model.n_regressors))[0].reshape(rows - first, -1, m)
         misfit, defect = ((estimate - y) / scale).ravel(), ((estimate[first:] - f[:, 0]) / scale).ravel() / ratio
         cost = float(misfit @ misfit + defect @ defect)
         if not (np.isfinite(f).all() and np.isfinite(cost)) or abs(cost - least) <= 1e-8 * cost:
@@ -53,7 +63,7 @@ def smoothed(model: QModel, lags: Lags, u: Array, y: Array, ratio: float) -> Arr
         if cost < least:
             best, least = estimate, cost
         slopes = (f[:, 1 : fed + 1] - f[:, fed + 1 :]) / (2e-6 * scale)
-        jacobian = np.hstack([-slopes.transpose(0, 2, 1).reshape(-1, fed), np.ones((len(defect), 1))]) / ratio
+        jacobian[:, :fed] = slopes.transpose(0, 2, 1).reshape(-1, fed) / -ratio
         products = (jacobian[:, :, None] * jacobian[:, None, :])[lower]
         normal = np.bincount(places, products, bands * y.size).reshape(bands, -1)
         normal[0] += 1

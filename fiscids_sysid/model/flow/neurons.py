@@ -7,7 +7,7 @@ quadratic in z is a state of the flow. Any shape g(a) whose slope is quadratic i
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -49,6 +49,11 @@ def neuron(kind: str) -> ca.Function:
     else:
         shapes = [a * a, a * a * a] if kind == "power" else [ca.sin(a), ca.cos(a)]
     return ca.Function(kind, [a], [ca.vcat(shapes)], {"cse": True})
+
+
+@lru_cache(1)
+def _shapes_at(kind: str, a: float) -> list[float]:
+    return list(neuron(kind).call([ca.DM(a)])[0].elements())
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +102,12 @@ class Layer:
             z0[first : first + len(kind.state_slopes)] = kind.states(bias)
             for k, slope in enumerate(kind.state_slopes):
                 add(first + k, slope, weights)
-            for shape, gain, start in zip(kind.shapes, gains.T, neuron(name)(bias).elements(), strict=True):
+            for k, (shape, gain) in enumerate(zip(kind.shapes, gains.T, strict=True)):
                 if isinstance(shape, int):
                     readout[:, first + shape] = gain
-                else:
-                    add(slice(m), shape, np.outer(weights, gain))
-                    offset += gain * start
+                elif np.count_nonzero(gain):
+                    add(slice(m), shape, weights[:, None] * gain)
+                    offset += gain * _shapes_at(name, float(bias))[k]
             first += len(kind.state_slopes)
         return coefficients, z0, readout, offset
 
@@ -110,10 +115,11 @@ class Layer:
         """Return what `add_layer` reads. A matrix is stored by column."""
         tables: dict[str, Any] = {"LINEAR": self.slope.T.ravel(), "OFFSET": self.intercept}
         for kind in filter(self.kinds.__contains__, KINDS):
-            own, name = np.flatnonzero(np.array(self.kinds) == kind), kind.upper()
-            tables |= {name: len(own), f"{name}_WEIGHTS": self.weights[own].T.ravel(), f"{name}_BIAS": self.biases[own]}
-            for k in range(1 + bool(self.gains[:, own, 1].any())):
-                tables[f"{name}_GAINS_{k}"] = self.gains[:, own, k].T.ravel()
+            own, name = np.array([j for j, each in enumerate(self.kinds) if each == kind]), kind.upper()
+            weights, gains = self.weights.take(own, 0), self.gains.take(own, 1)
+            tables |= {name: len(own), f"{name}_WEIGHTS": weights.T.ravel(), f"{name}_BIAS": self.biases[own]}
+            for k in range(1 + bool(np.count_nonzero(gains[..., 1]))):
+                tables[f"{name}_GAINS_{k}"] = gains[..., k].T.ravel()
                 tables[f"SHAPES_{k}"] = len(self.kinds)
         return tables
 

@@ -121,16 +121,18 @@ class Runtime:
     def __init__(self, tables: dict[str, Any]) -> None:
         self._sizes, self._width = SimpleNamespace(**tables), 2 * lanes()
         self._work = sum(size + 1 for size in step.workspace(self._sizes).values()) * self._width
-        arrays = {name: np.asarray(table) for name, table in tables.items()}
-        self._layout = tuple((name, array.dtype.kind, array.ndim > 0) for name, array in arrays.items())
         # The integers start with each size, or each array's place.
-        head, reals = np.zeros(len(arrays), np.int64), [np.empty(0)]
-        integers: list[Any] = [head]
-        for k, array in enumerate(arrays.values()):
-            store = reals if array.dtype.kind == "f" else integers
-            head[k] = sum(map(len, store)) if array.ndim else array
-            store += [array] * array.ndim
-        self._tables = np.concatenate(integers), np.concatenate([*reals, np.zeros(lanes())])
+        head, layout, ends = list[Any](), [], {"i": len(tables), "f": 0}
+        stores: dict[str, list[Any]] = {"i": [head], "f": []}
+        for name, table in tables.items():
+            kind = table.dtype.kind if (is_array := isinstance(table, np.ndarray)) else "i"
+            layout.append((name, kind, is_array))
+            head.append(ends[kind] if is_array else table)
+            if is_array:
+                stores[kind].append(table)
+                ends[kind] += len(table)
+        self._layout = tuple(layout)
+        self._tables = np.concatenate(stores["i"], dtype=np.int64), np.concatenate([*stores["f"], np.zeros(lanes())])
 
     def run(self, job: Callable[..., None], signature: str, width: int, *arguments: Any) -> None:
         _kernel(job, signature, self._layout, width)(*self._tables, np.zeros(self._work), *arguments)

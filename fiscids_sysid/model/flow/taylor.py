@@ -5,7 +5,7 @@ that term adds a·Σ_l w_i⁽ˡ⁾w_j⁽ᵏ⁻ˡ⁾/(k + 1) to z⁽ᵏ⁺¹⁾, 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -25,6 +25,12 @@ def monomials(n_states: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(n_states + 1) for j in range(i, n_states + 1)]
 
 
+@lru_cache(16)
+def _factors(n_states: int) -> tuple[NDArray[np.intp], ...]:
+    """Return `monomials` as two arrays."""
+    return np.triu_indices(n_states + 1)
+
+
 def monomial_index(n_states: int, i: Any, j: Any) -> Any:
     """Return where w_i·w_j stands in `monomials`, for i ≤ j."""
     return i * (n_states + 1) - i * (i - 1) // 2 + j - i
@@ -33,7 +39,7 @@ def monomial_index(n_states: int, i: Any, j: Any) -> Any:
 def padded(field: Array, n_states: int, first: int = 0) -> Array:
     """Return the coefficients of `field` among `n_states` states, of which it takes those from `first` on."""
     n, N, _ = field.shape
-    i, j = (np.where(k > 0, k + first, 0) for k in np.triu_indices(N + 1))
+    i, j = (np.where(k > 0, k + first, 0) for k in _factors(N))
     larger = np.zeros((n, n_states, (n_states + 1) * (n_states + 2) // 2))
     larger[:, first : first + N, monomial_index(n_states, i, j)] = field
     return larger
@@ -72,7 +78,7 @@ class Terms:
     def pairs(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
         """The two factors of each distinct monomial, and which of those monomials each term uses."""
         distinct, which = np.unique(self.monomial, return_inverse=True)
-        left, right = np.triu_indices(self.n_states + 1)
+        left, right = _factors(self.n_states)
         return left[distinct], right[distinct], which
 
     def tables(self, order: int) -> dict[str, Any]:

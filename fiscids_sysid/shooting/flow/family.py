@@ -22,6 +22,12 @@ class Parameters(NamedTuple):
     def vector(self) -> Array:
         return np.concatenate([np.ravel(part) for part in self])
 
+    def laid_over(self, vector: Array) -> "Parameters":
+        """Return parameters of these shapes, as views of a vector that starts with them."""
+        (n, Q), (m, N) = self.theta.shape, self.readout.shape
+        a, b, c = n * Q, n * Q + N, n * Q + N + m * N
+        return Parameters(vector[:a].reshape(n, Q), vector[a:b], vector[b:c].reshape(m, N), vector[c : c + m])
+
 
 @dataclass(frozen=True, eq=False)
 class Family:
@@ -52,7 +58,7 @@ class Family:
 
     @cached_property
     def size(self) -> int:
-        return int(self.free.sum())
+        return len(self.places)
 
     @cached_property
     def sources(self) -> NDArray[np.int64]:
@@ -63,6 +69,11 @@ class Family:
         every = np.hstack([np.tile(np.arange(N), (m, 1)), by_readout, 2 * N + own])
         return np.ascontiguousarray(every[:, self.free[self.start.theta.size :]], np.int64)
 
+    @cached_property
+    def places(self) -> NDArray[np.intp]:
+        """Where the unknowns lie in `Parameters.vector`."""
+        return np.flatnonzero(self.free)
+
     def unknowns(self) -> Array:
         return self._vector[self.free]
 
@@ -70,6 +81,4 @@ class Family:
         """Return the model that a solver's vector stands for. Entries past `size` are not the model's."""
         vector = self._vector.copy()
         vector[self.free] = unknowns[: self.size]
-        (n, Q), (m, N) = self.start.theta.shape, self.start.readout.shape
-        a, b, c = n * Q, n * Q + N, n * Q + N + m * N
-        return Parameters(vector[:a].reshape(n, Q), vector[a:b], vector[b:c].reshape(m, N), vector[c:])
+        return self.start.laid_over(vector)

@@ -1,8 +1,8 @@
 """The hot loop: flows, their gradients and simulations, from CasADi's interval, on a vector of samples at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -21,7 +21,7 @@ from fiscids_sysid.shooting.flow.jacobian import Jacobian
 # Sums that are formed together, which hides the latency of each.
 _TOGETHER = 8
 _SPARE = np.zeros(_TOGETHER)
-_SLOPES = "iii#**#*******"
+_SIGNATURES = {"values": "ii***", "slopes": "iii#**#*******", "simulation": "iii##*****"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,75 +58,77 @@ class Segments(NamedTuple):
     edges: NDArray[np.int64]
 
 
-class Kernel:
-    """The operations of a structure and a Taylor order. Each is compiled on first use.
+class Kernel(NamedTuple):
+    """The operations of a structure and a Taylor order. Each is compiled on first use."""
 
-    Those of a fit are first given the parameters, and return what each block then calls: one kernel, and no more.
-    """
-
-    def __init__(self, shape: Shape, order: int) -> None:
-        self._Q, self._N, self._closed, self._lanes = n_fields(shape), shape.n_values, shape.closed, machine.lanes()
-        self._key = (Shape(shape.structure, 0), 0) if shape.closed else (shape, order)
+    shape: Shape
+    order: int
 
     def ends(self, p: Parameters, xi: Array, steps: int) -> Array:
         """Return z(1) for each row of ξ."""
-        end = np.empty((len(xi), self._N))
-        self._bound("values", "ii***", p, steps)(np.ascontiguousarray(xi), len(xi), 0, None, None, end)
+        end = np.empty((len(xi), len(p.z0)))
+        Loaded(self, p, steps).call("values", np.ascontiguousarray(xi), 0, len(xi), 0, None, None, end)
         return end
 
     def gradients(self, p: Parameters, xi: Array, steps: int) -> tuple[Array, Array, Array]:
         """Return z(1), ∂y/∂(θᵀξ) as (rows, m, Q), and ∂y/∂z0 as (rows, m, N)."""
         (m, N), rows = p.readout.shape, len(xi)
-        by_a, both = np.empty((rows, m, self._Q)), np.empty((rows, m, 2 * N))
-        sources, call = np.tile(np.arange(2 * N, dtype=np.int64), m), self._bound("slopes", _SLOPES, p, steps)
-        call(np.ascontiguousarray(xi), rows, 2 * N, 0, sources, by_a, both, *[None] * 8)
+        by_a, both = np.empty((rows, m, p.theta.shape[1])), np.empty((rows, m, 2 * N))
+        sources, call = np.tile(np.arange(2 * N, dtype=np.int64), m), Loaded(self, p, steps).call
+        call("slopes", np.ascontiguousarray(xi), 0, rows, 2 * N, 0, sources, by_a, both, *[None] * 8)
         return both[:, 0, N:], by_a, both[:, :, :N]
 
-    def predictor(self, p: Parameters, steps: int) -> Callable[[Array, Array, Array], None]:
-        """Return (ξ, targets, errors), which fills the errors."""
-        call = self._bound("values", "ii***", p, steps)
-        return lambda xi, targets, errors: call(xi, len(xi), 1, p.offset, targets, errors)
 
-    def simulator(self, p: Parameters, wiring: Wiring, steps: int) -> Callable[[Segments, Array], None]:
-        """Return (segments, errors), which fills the errors, given each segment's first rows."""
-        fed, depth = len(wiring.lags), wiring.depth
-        call = self._bound("simulation", "iii##*****", p, steps, fed)
-        back, gain, skip = wiring.arrays
+class Loaded:
+    """A kernel with parameters where it reads them, which a fit then changes in place. A block is one call."""
 
-        def simulate(segments: Segments, errors: Array) -> None:
-            xi, targets, edges = segments
-            call(xi, len(edges) - 1, depth, fed, edges, back, gain, skip, targets, p.offset, errors)
+    def __init__(self, kernel: Kernel, p: Parameters, steps: int) -> None:
+        (shape, order), self._lanes = kernel, machine.lanes()
+        self._key, steps = ((Shape(shape.structure, 0), 0), 1) if shape.closed else ((shape, order), steps)
+        self._vector, self._steps = np.append(p.vector(), _SPARE), steps
+        self._p = p = p.laid_over(self._vector)
+        self._rates = self._vector if steps == 1 else self._vector / steps
+        Q, N, n = n_fields(shape), shape.n_values, len(p.theta)
+        self._head = Q, N, n, len(p.offset), steps, self._rates, p.z0, p.readout
+        self._work = n + 2 * Q + (steps + 2) * N + 2
 
-        return simulate
+    def put(self, places: NDArray[np.intp], values: Array) -> None:
+        """Change these entries of the parameters' vector."""
+        self._vector[places] = values
+        if self._steps > 1:
+            np.divide(self._vector, self._steps, self._rates)
 
-    def deriver(self, p: Parameters, sources: Array, steps: int, wiring: Wiring | None = None) -> Callable[..., None]:
-        """Return (a Jacobian, ξ), which fills it. A simulation's also takes its errors, and 1 for the rows it runs."""
-        fed = len(wiring.lags) if wiring else 0
-        call, wires = self._bound("slopes", _SLOPES, p, steps, fed), list[Any]([None] * 4)
+    def call(self, job: str, xi: Array, fed: int, *rest: Any) -> None:
+        _compiled(self._key, job)(*self._head, xi, np.empty((self._work + fed) * self._lanes), *rest)
+
+    def predict(self, xi: Array, targets: Array, errors: Array) -> None:
+        """Fill the errors."""
+        self.call("values", xi, 0, len(xi), 1, self._p.offset, targets, errors)
+
+    def simulate(self, wiring: Wiring, segments: Segments, errors: Array) -> None:
+        """Fill the errors, given each segment's first rows."""
+        (xi, targets, edges), fed, offset = segments, len(wiring.lags), self._p.offset
+        self.call(
+            "simulation", xi, fed, len(edges) - 1, wiring.depth, fed, edges, *wiring.arrays, targets, offset, errors
+        )
+
+    def derive(self, sources: Array, J: Jacobian, xi: Array, wiring: Wiring | None = None, *run: Array) -> None:
+        """Fill the Jacobian. A simulation's also takes its errors, and 1 for the rows that it runs."""
+        fed, loop = 0, list[Any]([None] * 6)
         if wiring:
-            wires = [*wiring.arrays, np.ascontiguousarray(wiring.gain.T @ p.theta)]
-
-        def derive(J: Jacobian, xi: Array, errors: Array | None = None, live: Array | None = None) -> None:
-            call(xi, len(xi), sources.shape[1], fed, sources, J.by_a, J.extra, *wires, errors, live, J.xi, J.feedback)
-
-        return derive
-
-    def _bound(self, job: str, signature: str, p: Parameters, steps: int, fed: int = 0) -> Callable[..., None]:
-        n, m, steps = len(p.theta), len(p.offset), 1 if self._closed else steps
-        size = (n + 2 * self._Q + (steps + 2) * self._N + 2 + fed) * self._lanes
-        theta = np.concatenate([(p.theta if steps == 1 else p.theta / steps).ravel(), _SPARE])
-        arrays = theta, np.ascontiguousarray(p.z0), np.ascontiguousarray(p.readout)
-        run = _compiled(*self._key, job, signature)
-        return lambda xi, *rest: run(self._Q, self._N, n, m, steps, xi, *arrays, np.empty(size), *rest)
+            fed, loop = len(wiring.lags), [*wiring.arrays, np.ascontiguousarray(wiring.gain.T @ self._p.theta), *run]
+        self.call("slopes", xi, fed, len(xi), sources.shape[1], fed, sources, J.by_a, J.extra, *loop, J.xi, J.feedback)
 
 
 @machine.once
-def _compiled(shape: Shape, order: int, job: str, signature: str) -> machine.Kernel:
+def _compiled(key: tuple[Shape, int], job: str) -> machine.Kernel:
+    shape, order = key
+
     def write(code: Code, *arguments: Any) -> None:
         flows = (_Layers if shape.closed else _Flows)(code, shape, order, *arguments[:10])
         getattr(flows, job)(*arguments[10:])
 
-    return machine.compiled(write, "iiiii*****" + signature)
+    return machine.compiled(write, "iiiii*****" + _SIGNATURES[job])
 
 
 class _Flows:
@@ -135,7 +137,7 @@ class _Flows:
     def __init__(self, code: Code, shape: Shape, order: int, *arguments: Any) -> None:
         self.code, self.shape, self.order, self.L = code, shape, order, machine.lanes()
         self.Q, self.N = arguments[:2] if shape.closed else (n_fields(shape), shape.n_states)
-        self.n, self.m, self.steps, self.xi, self.theta, self.z0, self.readout, work = arguments[2:]
+        self.n, self.m, self.steps, self.theta, self.z0, self.readout, self.xi, work = arguments[2:]
         self.a = Vectors(work, self.L)
         self.total = self.a + self.Q
         self.costate = self.total + self.Q
@@ -301,6 +303,3 @@ class _Layers(_Flows):
             self.total[q] = self.costate[place] = sum(self.nodes[place + k] * readout[place + k] for k in range(count))
             for k in range(1, count):
                 self.costate[place + k] = 0.0
-
-
-kernel = cache(Kernel)

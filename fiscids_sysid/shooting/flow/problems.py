@@ -16,7 +16,7 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.flow.taylor import Integrator
 from fiscids_sysid.shooting.flow.family import Family
 from fiscids_sysid.shooting.flow.jacobian import Jacobian, Loop
-from fiscids_sysid.shooting.flow.kernel import Kernel, Segments, Wiring, kernel
+from fiscids_sysid.shooting.flow.kernel import Kernel, Loaded, Segments, Wiring
 
 _BLOCK_ROWS = 8192
 _BLOCK_SEGMENTS = 8
@@ -36,11 +36,12 @@ class Point(NamedTuple):
 class Problem(ABC):
     """Minimise Σ weights·errors² over a family's free parameters, and any unknowns that follow them."""
 
-    family: Family
     weights: Array
     blocks: list[slice]
-    threads: int
     n_starts = 0
+
+    def __init__(self, family: Family, threads: int) -> None:
+        self.family, self.threads, self._loaded = family, threads, dict[tuple[int, int], Loaded]()
 
     @abstractmethod
     def start(self) -> Array: ...
@@ -56,10 +57,17 @@ class Problem(ABC):
     def derive(self, point: Point, jacobians: list[Jacobian]) -> None: ...
 
     def each(self, work: Callable[[int], None]) -> None:
-        shared_out(work, range(len(self.blocks)), self.threads)
+        if len(self.blocks) == 1:
+            work(0)
+        else:
+            shared_out(work, range(len(self.blocks)), self.threads)
 
-    def _kernel(self, integrator: Integrator) -> Kernel:
-        return kernel(self.family.shape, integrator.order)
+    def _at(self, unknowns: Array, integrator: Integrator) -> Loaded:
+        family, key = self.family, (integrator.order, integrator.steps)
+        if (loaded := self._loaded.get(key)) is None:
+            loaded = self._loaded[key] = Loaded(Kernel(family.shape, integrator.order), family.start, integrator.steps)
+        loaded.put(family.places, unknowns[: family.size])
+        return loaded
 
     def _jacobian(self, xi: Array, loop: Loop) -> Jacobian:
         m, extras = self.family.sources.shape
@@ -70,12 +78,13 @@ class Regression(Problem):
     """Rows of ξ against rows of y, with every sample's defects closed."""
 
     def __init__(self, family: Family, xi: Array, y: Array, weights: Array, threads: int = 1) -> None:
-        self.family, self.threads = family, threads
+        super().__init__(family, threads)
         self.xi, self.y = np.ascontiguousarray(xi, float), np.ascontiguousarray(y, float)
         self.weights = np.repeat(weights[:, None].astype(float), y.shape[1], axis=1)
-        size = int(np.clip(2e7 / (family.free.size * y.shape[1]), 512, _BLOCK_ROWS))
+        size = int(min(max(2e7 / (family.free.size * y.shape[1]), 512), _BLOCK_ROWS))
         count = 1 if len(y) <= size / 2 else 2 * -(-len(y) // (2 * size))
-        self.blocks = [slice(a, b) for a, b in pairwise(np.linspace(0, len(y), count + 1).astype(int).tolist())]
+        edges = np.linspace(0, len(y), count + 1).astype(int).tolist() if count > 1 else [0, len(y)]
+        self.blocks = [slice(a, b) for a, b in pairwise(edges)]
 
     def with_family(self, family: Family) -> "Regression":
         return Regression(family, self.xi, self.y, self.weights[:, 0], self.threads)
@@ -84,8 +93,7 @@ class Regression(Problem):
         return self.family.unknowns()
 
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
-        p, errors = self.family.parameters(unknowns), np.empty(self.y.shape)
-        predict, blocks = self._kernel(integrator).predictor(p, integrator.steps), self.blocks
+        predict, errors, blocks = self._at(unknowns, integrator).predict, np.empty(self.y.shape), self.blocks
         self.each(lambda k: predict(self.xi[blocks[k]], self.y[blocks[k]], errors[blocks[k]]))
         return Point(unknowns, integrator, errors)
 
@@ -94,9 +102,8 @@ class Regression(Problem):
         return [self._jacobian(xi, Loop(np.append(np.arange(0, len(xi), _CACHED_ROWS), len(xi)))) for xi in parts]
 
     def derive(self, point: Point, jacobians: list[Jacobian]) -> None:
-        p, integrator = self.family.parameters(point.unknowns), point.integrator
-        derive = self._kernel(integrator).deriver(p, self.family.sources, integrator.steps)
-        self.each(lambda k: derive(jacobians[k], jacobians[k].xi))
+        derive, sources = self._at(point.unknowns, point.integrator).derive, self.family.sources
+        self.each(lambda k: derive(sources, jacobians[k], jacobians[k].xi))
 
 
 class Simulation(Problem):
@@ -107,11 +114,12 @@ class Simulation(Problem):
     """
 
     def __init__(self, rows: Regression, wiring: Wiring, spans: Sequence[slice], free_starts: bool) -> None:
-        self.family, self.wiring, self.threads = rows.family, wiring, rows.threads
+        super().__init__(rows.family, rows.threads)
+        self.wiring = wiring
         family, depth, m = rows.family, wiring.depth, rows.y.shape[1]
         source = np.concatenate([np.arange(span.start - depth, span.stop).clip(span.start) for span in spans])
         edges = np.cumsum([0, *(depth + span.stop - span.start for span in spans)])
-        xi, targets = rows.xi[source], rows.y[source]
+        xi, targets = rows.xi.take(source, 0), rows.y.take(source, 0)
 
         reach = [int(wiring.lags[wiring.channels == o].max(initial=0)) for o in range(m)]
         initial = np.array([(depth - lag) * m + o for o in range(m) for lag in range(1, reach[o] + 1)], np.int64)
@@ -119,7 +127,7 @@ class Simulation(Problem):
             initial = initial[:0]
         self.n_starts = len(initial) * len(spans)
         self._starts = (edges[:-1, None] * m + initial).ravel()
-        self.weights = rows.weights[source]
+        self.weights = rows.weights.take(source, 0)
         kept = self.weights.flat[self._starts]
         given, self._live = (edges[:-1, None] + np.arange(depth)).ravel(), np.ones(len(source))
         self.weights[given] = self._live[given] = 0
@@ -140,10 +148,9 @@ class Simulation(Problem):
         return np.append(self.family.unknowns(), np.zeros(self.n_starts))
 
     def evaluate(self, unknowns: Array, integrator: Integrator) -> Point:
-        p, errors = self.family.parameters(unknowns), np.zeros(self.weights.shape)
+        simulate, errors = self._at(unknowns, integrator).simulate, np.zeros(self.weights.shape)
         errors.ravel()[self._starts] = unknowns[self.family.size :]
-        simulate = self._kernel(integrator).simulator(p, self.wiring, integrator.steps)
-        self.each(lambda k: simulate(self._segments[k], errors[self.blocks[k]]))
+        self.each(lambda k: simulate(self.wiring, self._segments[k], errors[self.blocks[k]]))
         return Point(unknowns, integrator, errors)
 
     def jacobians(self) -> list[Jacobian]:
@@ -151,6 +158,10 @@ class Simulation(Problem):
         return [self._jacobian(np.empty_like(segments.xi), loop) for segments, loop in pairs]
 
     def derive(self, point: Point, jacobians: list[Jacobian]) -> None:
-        p, integrator, blocks = self.family.parameters(point.unknowns), point.integrator, self.blocks
-        derive = self._kernel(integrator).deriver(p, self.family.sources, integrator.steps, self.wiring)
-        self.each(lambda k: derive(jacobians[k], self._segments[k].xi, point.errors[blocks[k]], self._live[blocks[k]]))
+        derive, sources = self._at(point.unknowns, point.integrator).derive, self.family.sources
+
+        def work(k: int) -> None:
+            rows = self.blocks[k]
+            derive(sources, jacobians[k], self._segments[k].xi, self.wiring, point.errors[rows], self._live[rows])
+
+        self.each(work)
