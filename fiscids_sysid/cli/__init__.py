@@ -111,4 +111,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     spell_out(sys.stdout, "backslashreplace")
     spell_out(sys.stderr, "backslashreplace")
-    app(args=arguments, prog_name="fiscids")
+    try:
+        app(args=arguments, prog_name="fiscids")
+    finally:
+        if arguments is None and (processes := sys.modules.get("fiscids_sysid.processes")):
+            processes.dismiss()

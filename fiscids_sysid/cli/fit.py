@@ -136,15 +136,22 @@ def every_flag(
     if checkpoint is not None and (checkpoint in (save, report) or Path(checkpoint).is_file()):
         raise InputError(f"--checkpoint needs a folder, and {checkpoint} is a file. Choose another name.")
 
+    name = (
+        "QAuto" if context.info_name == "identify" else "QStateSpace" if asked else "QRegressor" if static else "QNARX"
+    )
+    from fiscids_sysid.cli import head_start
+
+    searches = not (static or (states and y_lags and (u_lags or not inputs)))
+    if searches and scheduler is None and time_budget is None:
+        head_start.start_workers(jobs, name, drawing=report is not None)
+
     from fiscids_sysid.cli import fitting, splitting
 
     training = splitting.Selection(data, inputs, outputs, [rows] if rows else None)
     testing = splitting.Selection(test, test_inputs, test_outputs, test_rows)
     split = splitting.read_split(training, testing, reading, static=static, hold_out=hold_out, seed=seed)
     given = {name: value for name, value in settings.items() if value is not None}
-    name = (
-        "QAuto" if context.info_name == "identify" else "QStateSpace" if asked else "QRegressor" if static else "QNARX"
-    )
+    head_start.import_scikit_learn()
     fitting.run(name, split, given, warm_up, fitting.Delivery(options.command_line(context), save, report, as_json))
 
 

@@ -17,6 +17,7 @@ import typer
 from fiscids_sysid import identify
 from fiscids_sysid.assess.scoring import Evaluation, checked_warm_up, evaluate, evaluate_static, usual_warm_up
 from fiscids_sysid.assess.tables import text_table
+from fiscids_sysid.cli import head_start
 from fiscids_sysid.cli.splitting import Part, Split, describe
 from fiscids_sysid.cli.terminal import note, progress_bar, remarks, say, show, show_json, warn
 from fiscids_sysid.errors import DataWarning, EscapeError, InputError
@@ -62,6 +63,8 @@ def run(estimator: str, split: Split, settings: dict[str, Any], warm_up: int | N
         for records in [[test.record] for test in split.tests] or [[*split.records]]:
             checked_warm_up(warm_up, [part for record in records for part in record.stretches()], 0)
     outcome = _fit(getattr(identify, estimator), split, settings)
+    if delivery.report:
+        head_start.load_report()
     # The model is saved first, and a failure to save is raised last, so that neither step loses the other's result.
     failure = _save(outcome.kept, delivery.save)
     saved = None if failure else delivery.save

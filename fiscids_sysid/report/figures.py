@@ -3,15 +3,19 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
 
 import matplotlib.style
 import numpy as np
-from markupsafe import Markup
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from fiscids_sysid import processes
 from fiscids_sysid.assess import plots
 from fiscids_sysid.assess.evaluation import Evaluation
 from fiscids_sysid.assess.scores import CorrelationTest
@@ -19,7 +23,9 @@ from fiscids_sysid.control.analysis.plots import overview
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 
-_WIDE, _NARROW = 11.5, 4.7  # inches, at 72 of the page's pixels each
+T = TypeVar("T")
+_MOST_OTHERS = 3
+_WIDTHS = {"wide": 11.5, "narrow": 4.7}  # inches, at 72 of the page's pixels each
 _DETAIL_ROWS = 200
 _INK, _RULE = "#3d4750", "#c9d0d6"
 _STYLE = {
@@ -75,17 +81,51 @@ def _without(found: re.Match[str]) -> str:
     return "<g" if found[0].startswith("<g") else ""
 
 
-def render(draw: Callable[[Figure, bool], float]) -> Markup:
-    """Return both forms of a figure. `draw` fills it, told whether it is the wide one, and returns its height."""
-    forms = []
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The browser draws the text, with its own fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        for kind, width in [("wide", _WIDE), ("narrow", _NARROW)]:
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Both forms of a figure, which are drawn when the page first needs them.
+
+    `draw` fills a figure, told whether it is the wide one, and returns its height.
+    """
+
+    draw: Callable[[Figure, bool], float]
+    forms: dict[str, str] = field(default_factory=dict)
+
+    def form(self, kind: str) -> str:
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            # The browser draws the text, with its own fonts.
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
             figure = Figure(layout="constrained")
-            figure.set_size_inches(width, draw(figure, kind == "wide"))
-            forms.append(_svg(figure, kind))
-    return Markup("".join(forms))
+            figure.set_size_inches(_WIDTHS[kind], self.draw(figure, kind == "wide"))
+            return _svg(figure, kind)
+
+    def __html__(self) -> str:
+        return "".join(self.forms.get(kind) or self.form(kind) for kind in _WIDTHS)
+
+
+def _pictures(content: Any) -> Iterator[Picture]:
+    if isinstance(content, dict | list | tuple):
+        for part in content.values() if isinstance(content, dict) else content:
+            yield from _pictures(part)
+    elif isinstance(content, Picture):
+        yield content
+
+
+def _numbered(_: None, number: int, job: Callable[[], Any]) -> tuple[int, Any]:
+    return number, job()
+
+
+def draw_ahead(content: Any, meanwhile: Callable[[], T]) -> T:
+    """Share the content's pictures with any processes that a search has left, and return the result of `meanwhile`."""
+    forms = [(picture, kind) for picture in _pictures(content) for kind in _WIDTHS]
+    jobs, done = [meanwhile, *(partial(picture.form, kind) for picture, kind in forms)], dict[int, Any]()
+    if others := min(processes.at_hand(), _MOST_OTHERS):
+        arriving = processes.shared_among(1 + others, _numbered, None, [*enumerate(jobs)])
+        with suppress(BrokenExecutor), closing(arriving):
+            done.update(arriving)
+    for number, (picture, kind) in enumerate(forms, 1):
+        picture.forms[kind] = done.get(number, "")
+    return done[0] if 0 in done else meanwhile()
 
 
 def _grid(figure: Figure, count: int, columns: int) -> list[Any]:
@@ -100,7 +140,7 @@ def _worst_rows(evaluation: Evaluation, k: int) -> slice:
     return slice(first, first + _DETAIL_ROWS)
 
 
-def simulation(evaluation: Evaluation, k: int, name: str) -> Markup:
+def simulation(evaluation: Evaluation, k: int, name: str) -> Picture:
     """Draw one output's free run, its error, and the place of its largest error."""
     time, measured, scores = evaluation.time, evaluation.measured, evaluation.free_run
     along = "time (s)" if evaluation.sample_time else "sample"
@@ -129,10 +169,10 @@ def simulation(evaluation: Evaluation, k: int, name: str) -> Markup:
             ax.locator_params(nbins=4 if not wide or ax is axes.get("detail") else 8, axis="x")
         return 4.4 if len(layout) == 2 else 6.6
 
-    return render(draw)
+    return Picture(draw)
 
 
-def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
+def scatter(evaluation: Evaluation, k: int, name: str) -> Picture:
     """Draw one static output against its measurements, and its errors."""
     (scores,) = evaluation.scores.values()
     measured, name = evaluation.measured, shorten(name, 28)
@@ -149,10 +189,10 @@ def scatter(evaluation: Evaluation, k: int, name: str) -> Markup:
         plots.label(right, "the model's error", "rows")
         return 4 if wide else 6.5
 
-    return render(draw)
+    return Picture(draw)
 
 
-def correlations(tests: Sequence[CorrelationTest]) -> Markup:
+def correlations(tests: Sequence[CorrelationTest]) -> Picture:
     """Draw residual tests side by side."""
 
     def draw(figure: Figure, wide: bool) -> float:
@@ -163,20 +203,20 @@ def correlations(tests: Sequence[CorrelationTest]) -> Markup:
             other = "itself" if test.input is None else shorten(test.input, 14)
             plots.label(ax, "lag", title=f"{test.task} error with {other}")
         # These panels are many and alike, and fixed margins (in inches) take half the time of fitted ones.
-        width, height = _WIDE if wide else _NARROW, 2.1 * -(-len(tests) // columns)
+        width, height = _WIDTHS["wide" if wide else "narrow"], 2.1 * -(-len(tests) // columns)
         figure.set_layout_engine(None)
         figure.subplots_adjust(0.75 / width, 0.55 / height, 1 - 0.1 / width, 1 - 0.3 / height, 0.27, 0.72)
         return height
 
-    return render(draw)
+    return Picture(draw)
 
 
-def plant(views: tuple[Any, ...], o: int, i: int) -> Markup:
+def plant(views: tuple[Any, ...], o: int, i: int) -> Picture:
     """Draw how one output follows one input."""
-    return render(lambda figure, wide: overview(figure, views, o, i, wide))
+    return Picture(lambda figure, wide: overview(figure, views, o, i, wide))
 
 
-def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
+def flows(model: QModel, X: Array, names: Sequence[str]) -> Picture:
     """Draw the first outputs along τ."""
     curves = plots.flow_curves(model, X)
 
@@ -187,10 +227,10 @@ def flows(model: QModel, X: Array, names: Sequence[str]) -> Markup:
             plots.label(ax, "τ", shorten(names[k], 24))
         return 3 * -(-len(names) // columns)
 
-    return render(draw)
+    return Picture(draw)
 
 
-def candidates(found: Any) -> Markup:
+def candidates(found: Any) -> Picture:
     """Draw the search, as its own `plot` does."""
 
     def draw(figure: Figure, wide: bool) -> float:
@@ -204,4 +244,4 @@ def candidates(found: Any) -> Markup:
                 axis.set_minor_formatter(ticker.NullFormatter())
         return 3.8
 
-    return render(draw)
+    return Picture(draw)

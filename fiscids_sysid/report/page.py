@@ -91,7 +91,7 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
     candidates = getattr(estimator, "candidates_", None)
     searched = candidates is not None and len(candidates.table) > 1
     remarks = dict.fromkeys([*data_warnings(told), *background.remarks])
-    return {
+    content = {
         "signals": signals,
         "facts": [*described, *background.facts],
         "headlines": [_headline(first, k, background.units) for k in range(min(len(names), 4))],
@@ -103,7 +103,6 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "static": STATIC in first.scores,
         "level": f"{100 * first.level:g}%",
         "residuals": _residuals(first, plotted),
-        "plant": None if STATIC in first.scores else _plant(estimator if isinstance(final, QModel) else kept),
         "candidates": _candidates(candidates) if searched else None,
         "several_outputs": len(names) > 1,
         "refitted": final is not scored and final is not getattr(estimator, "model_", None),
@@ -111,6 +110,9 @@ def _content(estimator: Any, evaluations: dict[str, Evaluation], background: Bac
         "digits": equations.DIGITS,
         "command": background.command,
     }
+    analysed = estimator if isinstance(final, QModel) else kept
+    plant = figures.draw_ahead(content, lambda: None if STATIC in first.scores else _plant(analysed))
+    return figures.draw_ahead(plant, lambda: content | {"plant": plant})
 
 
 def _headline(evaluation: Evaluation, k: int, units: Mapping[str, str]) -> dict[str, str]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from fiscids_sysid.errors import InputError
@@ -68,12 +67,12 @@ def _headlines(review: "Review") -> list[tuple[str, str]]:
     return found
 
 
-def _drawn(plot: Callable[[Any], Any], count: int) -> Markup:
+def _drawn(plot: Callable[[Any], Any], count: int) -> figures.Picture:
     def draw(figure: Figure, wide: bool) -> float:
         plot(figure.subplots(count, sharex=True))
         return 1.4 + 1.7 * count
 
-    return figures.render(draw)
+    return figures.Picture(draw)
 
 
 def _cells(table: pd.DataFrame, index: str | None, digits: int = 2) -> list[list[str]]:

@@ -4,6 +4,7 @@ from scipy.signal import butter, lfilter
 
 from fiscids_sysid import DataWarning
 from fiscids_sysid.assess.experiment import diagnose
+from fiscids_sysid.assess.experiment.regression import filtered
 from fiscids_sysid.data.plants import PLANTS
 
 
@@ -175,3 +176,9 @@ def test_gaps_short_records_constants_and_no_input_are_taken(rng):
     y = np.where(np.arange(600) % 50 == 7, np.nan, lag(rng, u))
     assert kinds(u, y) == kinds(u[:5], y[:5]) == kinds(np.empty((600, 0)), y) == kinds(1e200 * u, 1e-200 * y) == []
     assert kinds(np.ones(600), y) == ["few changes"]
+
+
+@pytest.mark.parametrize("shape", [(4,), (50,), (50, 2), (1, 3), (50, 0)])
+def test_the_recursive_filter_is_scipys(rng, shape):
+    feedback, signal = np.array([1.2, -0.5, 0.1, 0.05]), rng.normal(size=shape)
+    np.testing.assert_allclose(filtered(feedback, signal), lfilter([1], [1, *-feedback], signal, axis=0), atol=1e-13)

@@ -10,12 +10,12 @@ that case needs a sign that only a controller leaves.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import lfilter
 
 from fiscids_sysid.assess.experiment.regression import (
     SIGNIFICANT,
     Lagged,
     design,
+    filtered,
     solve,
     solve_most_rows,
     spread,
@@ -178,9 +178,7 @@ def _opposes(data: Lagged, k: int) -> bool:
     law = solve_most_rows(laws[j], target)
     y = data.y[:, j]
     plant = solve(design(data.at(y, lags), data.at(u, lags), data.at(np.delete(data.u, k, 1), lags)), y[data.rows])
-    steps = np.ones(_LAW_LAGS)
-    answer = lfilter(law[_LAW_LAGS:-1], np.append(1, -law[:_LAW_LAGS]), steps)
-    effect = lfilter(plant[_LAW_LAGS : 2 * _LAW_LAGS], np.append(1, -plant[:_LAW_LAGS]), steps)
+    answer, effect = (filtered(own[:_LAW_LAGS], own[_LAW_LAGS : 2 * _LAW_LAGS].cumsum()) for own in (law, plant))
     return bool(answer.sum() * effect.sum() < 0)
 
 

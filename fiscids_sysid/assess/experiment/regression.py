@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
 from fiscids_sysid.model.arrays import Array
 
@@ -54,6 +55,12 @@ def unexplained(X: Array, target: Array) -> Array:
     """Return the unbiased variance of what least squares leaves of each column of `target`."""
     left = target - X @ solve(X, target)
     return np.square(left).sum(axis=0) / max(len(X) - X.shape[1], 1) + ROUNDING**2
+
+
+def filtered(feedback: Array, signal: Array) -> Array:
+    """Return r[t] = signal[t] + Σ_k feedback[k]·r[t − 1 − k], from rest, along the first axis."""
+    band = np.outer(np.append(1.0, -feedback), np.ones(len(signal)))
+    return dtbtrs(band, signal, "L")[0] if signal.size else signal
 
 
 def spread(values: Array) -> float:

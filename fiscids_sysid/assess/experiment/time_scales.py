@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import correlate, lfilter
 
-from fiscids_sysid.assess.experiment.regression import Lagged, design, solve, unexplained
+from fiscids_sysid.assess.experiment.regression import Lagged, design, filtered, solve, unexplained
 from fiscids_sysid.model.arrays import Array
 
 _DRIFT_ROWS = 400
@@ -31,7 +30,7 @@ def drift(u: Array, y: Array) -> Array:
     powers, y = _block_means(np.column_stack([u, u**2]), size), _block_means(y, size)
     rows = np.arange(len(y))
     poles = np.exp(-1 / np.geomspace(0.3, max(len(y) / 12, 1), 7))
-    responses = [lfilter([1 - pole], [1, -pole], powers, axis=0) for pole in poles]
+    responses = [filtered(np.array([pole]), (1 - pole) * powers) for pole in poles]
     plant = design(powers, *responses, poles ** rows[:, None])
     if not u.shape[1] or len(y) < 3 * plant.shape[1]:
         return np.zeros(y.shape[1])
@@ -63,7 +62,7 @@ def _innovations(signal: Array) -> Array:
     """Return what a signal's own recent past does not predict of it, with unit variance."""
     data = Lagged.of([(signal, signal)], _ORDER, 5_000)
     weights = solve(design(data.at(signal, range(1, _ORDER + 1))), signal[data.rows])
-    left = lfilter(np.append(1, -weights[:-1]), 1, signal) - weights[-1]
+    left = np.convolve(signal, np.append(1, -weights[:-1]))[: len(signal)] - weights[-1]
     left[:_ORDER] = 0
     return left / (left.std() + 1e-12)
 
@@ -78,9 +77,10 @@ def dead_time(stretches: Sequence[tuple[Array, Array]], k: int) -> int:
     longest = min(len(y) // 3, _LONGEST_DEAD_TIME)
     if longest < 2 * _WINDOW:
         return 0
-    cause, found = _innovations(u[:, k]), []
+    size = 2 ** (2 * len(y)).bit_length()
+    cause, found = np.fft.rfft(_innovations(u[:, k]), size).conj(), []
     for output in y.T:
-        strength = np.abs(correlate(_innovations(output), cause, method="fft")[len(y) - 1 :][:longest]) / len(y) ** 0.5
+        strength = np.abs(np.fft.irfft(np.fft.rfft(_innovations(output), size) * cause)[:longest]) / len(y) ** 0.5
         if strength.max() > 4.5:
             # A periodic input repeats its peak, and a slow plant's comes after its effect has begun.
             peak = int(np.argmax(strength > 0.7 * strength.max()))

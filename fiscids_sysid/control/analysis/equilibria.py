@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.models import state_space
@@ -131,7 +131,7 @@ def equilibria(model: Any, u: Any = None, y: Any = None) -> list[Equilibrium]:
 
     n = len(stage.entries)
     found: list[Array] = []
-    points = 2 * qmc.Halton(n + m + len(system.input_names), scramble=False).random(_STARTS) - 1
+    points = 2 * scipy.stats.qmc.Halton(n + m + len(system.input_names), scramble=False).random(_STARTS) - 1
     for start in [np.zeros(points.shape[1]), *points]:
         u_start = start[n + m :] if held is None else held
         x_start = stage.filled(start[:n] / 2, u_start, np.where(np.isnan(target), start[n : n + m], target))

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from fiscids_sysid.control.analysis.equilibria import (
     AT_REST,
@@ -97,7 +97,7 @@ class Operating:
         a third of that fit's variance. Members saw the same noise, so they add only how far their structures disagree.
         """
         folds, members = self.folds[k], self.members[k]
-        factors = [(folds, 3 * stats.t.ppf(0.975, min(len(folds), 3)) ** 2), (members, 4.0)]
+        factors = [(folds, 3 * stdtrit(min(len(folds), 3), 0.975) ** 2), (members, 4.0)]
         squares = [
             factor * np.ma.masked_invalid([np.abs(measure(*pair) - value) ** 2 for pair in others]).mean(axis=0)
             for others, factor in factors

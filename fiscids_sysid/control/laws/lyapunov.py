@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from fiscids_sysid.control.laws.autonomous import Batch, Loop
 from fiscids_sysid.control.laws.counterexamples import hunt, margins
@@ -123,7 +123,9 @@ def _best_quadratic(loop: Loop, basin: Array, count: int, rng: np.random.Generat
     for size in (0.0, 0.4, 0.2, 0.1, 0.05) if entries.size else (0.0,):
         if size:
             options = {"initial_simplex": entries + size * np.eye(len(entries) + 1, len(entries), -1), "xatol": 1e-3}
-            entries = minimize(smallness, entries, method="Nelder-Mead", options=options | {"maxfev": 200}).x
+            entries = scipy.optimize.minimize(
+                smallness, entries, method="Nelder-Mead", options=options | {"maxfev": 200}
+            ).x
         found.append(entries)
         samples = loop.samples(np.vstack([samples.x, hunt(loop, form(factor(entries)), count, rng).suspects]))
         entries = min(found, key=smallness)

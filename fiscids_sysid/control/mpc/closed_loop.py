@@ -8,9 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pandas as pd
+import scipy
 from rich.console import Console
 from rich.progress import track
-from scipy.integrate import solve_ivp
 
 from fiscids_sysid.control.calls import Call
 from fiscids_sysid.control.models import state_space
@@ -267,7 +267,9 @@ def _plant_functions(
     def integrated(x: Array, u: Array) -> Array:
         if not np.isfinite(rate := floats(plant(x, u), "the plant's rate")).all() or rate.size != x.size:
             return np.full(rate.size, np.nan)
-        path = solve_ivp(lambda _, x: np.ravel(plant(x, u)), (0, sample_time), x, "LSODA", rtol=1e-9, atol=1e-12)
+        path = scipy.integrate.solve_ivp(
+            lambda _, x: np.ravel(plant(x, u)), (0, sample_time), x, "LSODA", rtol=1e-9, atol=1e-12
+        )
         return path.y[:, -1] if path.success else np.full(len(x), np.nan)
 
     return integrated, output or (lambda x, u: x)

@@ -17,7 +17,7 @@ import joblib
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify.resources import blas_threads
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint
-from fiscids_sysid.identify.selection.processes import shared_among
+from fiscids_sysid.processes import shared_among
 from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 
 logger = logging.getLogger(__name__)

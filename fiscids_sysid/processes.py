@@ -8,8 +8,8 @@ import os
 import pickle
 import signal
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from functools import lru_cache
 from queue import Empty, SimpleQueue
@@ -44,6 +44,25 @@ def _process() -> ProcessPoolExecutor:
         return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_in_the_background)
 
 
+def at_hand() -> int:
+    """Return how many other processes have been started, and are free."""
+    return len(_idle[os.getpid()])
+
+
+def prepare(count: int, work: Callable[..., Any], *arguments: Any) -> None:
+    """Set so many other processes to `work`, and do not wait. If it fails, their next task does what it left undone."""
+    for other in [_process() for _ in range(count)]:
+        with suppress(BrokenExecutor):
+            other.submit(work, *arguments)
+            _idle[os.getpid()].append(other)
+
+
+def dismiss() -> None:
+    """End the free processes. The interpreter's exit would wait for all that they were set to, and for their own."""
+    for other in _idle.pop(os.getpid(), []):
+        other.shutdown(kill_workers=True)
+
+
 def _next(done: SimpleQueue[Any]) -> Any:
     """Wait in short turns, since on Windows Ctrl-C cannot end a wait."""
     while True:
@@ -51,7 +70,9 @@ def _next(done: SimpleQueue[Any]) -> Any:
             return done.get(timeout=0.2)
 
 
-def shared_among(count: int, work: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+def shared_among(
+    count: int, work: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]
+) -> Generator[Any, None, None]:
     """Yield `work(shared, *task)` of each task as it is done, by `count` processes.
 
     The others take tasks from the far end. Those are of another kind, so few kernels are compiled twice.

@@ -1,0 +1,61 @@
+"""Shorten the wait before a fit and before its report, which is mostly for imports."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import joblib
+
+from fiscids_sysid import processes
+
+# A mistake in the data ends the program at once, so more processes than this wait until the search asks for them.
+_MOST_EARLY = 7
+_FAMILIES = {"QAuto": ["narx", "state_space"], "QNARX": ["narx"], "QStateSpace": ["state_space"]}
+
+
+def start_workers(jobs: int | None, estimator: str, drawing: bool) -> None:
+    """Start the search's other processes, which load what they need while this one does."""
+    modules = [f"fiscids_sysid.identify.{family}.plans" for family in _FAMILIES[estimator]]
+    modules += ["matplotlib.figure", "matplotlib.backends.backend_svg"] * drawing
+
+    # As an inner function it travels whole, and so the others need not import the commands.
+    def load() -> None:
+        from fiscids_sysid.machine.gram import gram_routine
+        from fiscids_sysid.shooting.flow import sweeps
+
+        # The first fit needs these last, so with an empty cache it finds them compiled.
+        for kernel in (sweeps.pull, sweeps.fold, lambda: gram_routine(1)):
+            kernel()
+        for name in modules:
+            import_module(name)
+
+    processes.prepare(min(joblib.effective_n_jobs(jobs or -1) - 1, _MOST_EARLY), load)
+
+
+def load_report() -> None:
+    """Have the search's other processes load what draws the report, while this one scores the model."""
+    processes.prepare(processes.at_hand(), import_module, "fiscids_sysid.report")
+
+
+def import_scikit_learn() -> None:
+    """Import it without scipy.stats, which is a third of all the imports' time and which no fit uses.
+
+    A stand-in takes that module's place meanwhile. If it is asked for anything, the real one is loaded after all.
+    """
+    stand_in = ModuleType(name := "scipy.stats")
+
+    def withdraw() -> None:
+        if sys.modules.get(name) is stand_in:
+            del sys.modules[name]
+
+    def real(attribute: str) -> Any:
+        withdraw()
+        return getattr(import_module(name), attribute)
+
+    vars(stand_in)["__getattr__"] = real
+    sys.modules.setdefault(name, stand_in)
+    try:
+        import_module("sklearn.base")
+    finally:
+        withdraw()
