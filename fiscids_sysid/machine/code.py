@@ -9,7 +9,7 @@ pass to the next must therefore live in memory or in a `code.variable`.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -73,23 +73,24 @@ class Value:
     def lane(self, index: int) -> "Value":
         return self if self.width == 1 else self.code.emit(f"extractelement {self}, i32 {index}", self.kind)
 
-    def sum(self) -> "Value":
-        """Return the sum of the lanes."""
-        if self.width == 1:
-            return self
-        half = self.width // 2
-        picks = (", ".join(f"i32 {k}" for k in range(first, first + half)) for first in (0, half))
-        low, high = (
-            self.code.emit(f"shufflevector {self}, {self.type} poison, <{half} x i32> <{pick}>", self.kind, half)
-            if half > 1
-            else self.lane(k)
-            for k, pick in enumerate(picks)
+    def picked(self, picks: Sequence[int], other: "Value | None" = None) -> "Value":
+        """Return the vector of these lanes. Those of `other` count on from this one's."""
+        if len(picks) == 1:
+            return self.lane(picks[0])
+        mask = f"<{len(picks)} x i32> <{', '.join(f'i32 {k}' for k in picks)}>"
+        return self.code.emit(
+            f"shufflevector {self}, {self if other is None else other}, {mask}", self.kind, len(picks)
         )
-        return (low + high).sum()
+
+    def sum(self, width: int = 1) -> "Value":
+        """Return the sum of the lanes, or the sum of the parts of this width."""
+        if self.width == width:
+            return self
+        return (self.picked(range(self.width // 2)) + self.picked(range(self.width // 2, self.width))).sum(width)
 
     def all(self) -> "Value":
         """Return 1 where a truth value holds in every lane, and 0 otherwise."""
-        mask = self.code.emit(f"bitcast {self} to i{self.width}", f"i{self.width}")
+        mask = self if self.width == 1 else self.code.emit(f"bitcast {self} to i{self.width}", f"i{self.width}")
         return self.code.select(self.code.emit(f"icmp eq {mask}, -1", TRUTH), 1, 0)
 
     def bits(self) -> "Value":
@@ -249,13 +250,14 @@ class Code:
         function = self.emit(f"inttoptr {address} to ptr", "ptr")
         self.lines.append(f"call void {function.name}({', '.join(f'ptr {array.name}' for array in arrays)})")
 
-    def range(self, first: Any, end: Any = None, step: int = 1) -> Iterator[Value]:
-        """Loop as Python's `range` does."""
+    def range(self, first: Any, end: Any = None, step: int = 1, going: Variable | None = None) -> Iterator[Value]:
+        """Loop as Python's `range` does, but only until a pass sets `going` to 0."""
         first, end = (0, first) if end is None else (first, end)
         counter, test = self.variable(first), self._name()
         self.lines += [f"br label %{test}", f"{test}:"]
         index = counter.value
-        with self._branch(index < end if step > 0 else index > end, test):
+        within = index < end if step > 0 else index > end
+        with self._branch(within if going is None else within & (going.value > 0), test):
             yield index
             counter.value = index + step
 

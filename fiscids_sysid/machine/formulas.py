@@ -6,6 +6,7 @@ The C library's exp and log take one number at a time, so they are written out h
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -17,12 +18,35 @@ from fiscids_sysid.machine.compiler import compiled, lanes
 # ln 2 in two parts, the first so short that its product with any exponent is exact.
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LN2_LOW = -4.2009150726810846e-11
-# Adding this rounds a small number to a whole one, which then stands in the sum's lowest bits.
-_ROUNDER = 1.5 * 2**52
+# Adding this rounds a small number to a whole one, which then stands in the sum's lowest bits, biased as an exponent.
+_ROUNDER = 1.5 * 2**52 + 1023
+
+
+def _economised(series: list[float], terms: int, low: float, high: float) -> list[float]:
+    """Shorten a series by taking away Chebyshev polynomials, which of their degree are the least on this interval."""
+    series, shifted = list(series), np.array([2.0, -low - high]) / (high - low)
+    chebyshev = [np.ones(1), shifted]
+    while len(chebyshev) < len(series):
+        chebyshev.append(np.polysub(2 * np.convolve(shifted, chebyshev[-1]), chebyshev[-2]))
+    for each in reversed(chebyshev[terms:]):
+        series = (series - series[-1] / each[0] * each[::-1])[:-1].tolist()
+    return series
+
+
+# (exp r − 1)/r for |r| ≤ ln 2 / 2, and 2·artanh(s)/s as a series in s² for |s| ≤ 3 − √8.
+_EXP = _economised([1 / math.factorial(k) for k in range(1, 15)], 11, -0.35, 0.35)
+_ARTANH = _economised([2 / k for k in range(1, 25, 2)], 8, 0.0, 0.0295)
 
 
 def _polynomial(coefficients: list[Any], x: Value) -> Value:
-    """Estrin's scheme, whose products do not wait for each other as Horner's do."""
+    """Estrin's scheme, whose products do not wait for each other as Horner's do.
+
+    On several vectors it would run out of registers, and Horner's on the even and the odd powers keeps enough going.
+    """
+    if x.width > 2 * lanes():
+        square = x * x
+        even, odd = (reduce(lambda total, c: total * square + c, coefficients[k::2][::-1]) for k in (0, 1))
+        return even + odd * x
     while len(coefficients) > 1:
         pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
         coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
@@ -30,14 +54,20 @@ def _polynomial(coefficients: list[Any], x: Value) -> Value:
 
 
 def _exp(x: Value) -> Value:
+    """With x = k·ln 2 + r, exp x = 2ᵏ·exp r. At the limits of x, the bits of 2ᵏ are those of 0 and of infinity."""
     code = x.code
-    held = code.select(x < -708.0, -708.0, code.select(x > 709.0, 709.0, x))
+    held = code.select(x < -709.0, -709.0, x)
+    held = code.select(held > 710.0, 710.0, held)
     rounded = held * (1 / math.log(2)) + _ROUNDER
     whole = rounded - _ROUNDER
     rest = held - whole * _LN2_HIGH - whole * _LN2_LOW
-    power = (((rounded.bits() & 0xFFF) + 1023) << 52).bits()
-    value = (1.0 + rest * _polynomial([1 / math.factorial(k) for k in range(1, 14)], rest)) * power
-    return code.select(x < -708.0, 0.0, code.select(x > 709.0, math.inf, value))
+    return (1.0 + rest * _polynomial(_EXP, rest)) * (rounded.bits() << 52).bits()
+
+
+def log_of_half_to_one(x: Value) -> Value:
+    """Return log x for ½ ≤ x ≤ 1, to a rounding of 1, in less than half the operations of any other."""
+    s = (x - math.sqrt(0.5)) / (x + math.sqrt(0.5))
+    return s * _polynomial(_ARTANH, s * s) + math.log(math.sqrt(0.5))
 
 
 def _log(x: Value) -> Value:
@@ -47,7 +77,7 @@ def _log(x: Value) -> Value:
     fraction = (x.bits() - ((exponent - 1023) << 52)).bits()
     whole = (exponent | 0x4330000000000000).bits() - (2.0**52 + 1023)
     s = (fraction - 1.0) / (fraction + 1.0)
-    value = whole * _LN2_HIGH + (s * _polynomial([2 / k for k in range(1, 23, 2)], s * s) + whole * _LN2_LOW)
+    value = whole * _LN2_HIGH + (s * _polynomial(_ARTANH, s * s) + whole * _LN2_LOW)
     return code.select(x > 0.0, code.select(x < math.inf, value, x), code.select(x < 0.0, math.nan, x - math.inf))
 
 
@@ -82,7 +112,9 @@ OPERATIONS: dict[int, Callable[..., Value]] = {
 }
 
 
-def inlined(code: Code, function: ca.Function, *arguments: Sequence[Value]) -> list[list[Value]]:
+def inlined(
+    code: Code, function: ca.Function, *arguments: Sequence[Value], operations: dict = OPERATIONS
+) -> list[list[Value]]:
     """Write out an SX function on these values, and return the nonzeros of each result, all of the widest width."""
     width = max((value.width for argument in arguments for value in argument), default=1)
     results: list[list[Any]] = [[None] * function.nnz_out(k) for k in range(function.n_out())]
@@ -100,7 +132,7 @@ def inlined(code: Code, function: ca.Function, *arguments: Sequence[Value]) -> l
         elif operation == ca.OP_OUTPUT:
             results[outputs[0]][outputs[1]] = code.spread(work[inputs[0]], width)
         else:
-            work[outputs[0]] = OPERATIONS[operation](*(work[slot] for slot in inputs))
+            work[outputs[0]] = operations[operation](*(work[slot] for slot in inputs))
     return results
 
 

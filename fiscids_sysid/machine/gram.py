@@ -1,7 +1,7 @@
 """Add rows to JᵀJ from inside a kernel, while they are still in the cache.
 
 A large JᵀJ goes to SciPy's BLAS. On a small one BLAS spends a third of its time repacking the rows, so a routine with
-the same arguments reads them where they lie.
+the same arguments reads them where they lie: by rows, or by columns.
 """
 
 import ctypes
@@ -17,6 +17,8 @@ from fiscids_sysid.machine.compiler import Kernel, compiled, lanes, once
 _MOST_COLUMNS = 300
 # A tile of so many rows and vectors of JᵀJ fills the registers, and so many rows of J beside it the nearest cache.
 _TILE, _DEPTH = (4, 3), 128
+#: The same for the products of so many columns of J with so many others.
+DOTS = (3, 4)
 
 
 @cache
@@ -53,20 +55,62 @@ def _by_tiles() -> Kernel:
     return compiled(write, "####**#**#", loops=True)
 
 
-def gram_routine(size: int) -> int:
+def dots(code: Code, lefts: list[Memory], rights: list[Memory], count: Value, width: int) -> dict[Any, Value]:
+    """Return the product of each left array with each right one, by their indices. Each lane has its own sum."""
+    sums = {at: code.variable(0.0, width) for at in np.ndindex(len(lefts), len(rights))}
+    for k in code.range(0, count, width):
+        entries = [left.vector(k, width) for left in lefts]
+        for j, right in enumerate(rights):
+            other = right.vector(k, width)
+            for i, entry in enumerate(entries):
+                sums[i, j].value += entry * other
+    return {at: total.value for at, total in sums.items()}
+
+
+@once
+def _by_dots() -> Kernel:
+    def write(code: Code, *arguments: Any) -> None:
+        (size, count, stride), J, total = (arguments[k][0] for k in (2, 3, 6)), arguments[5], arguments[8]
+        lane = code.packed([code.constant(k, INTEGER) for k in range(DOTS[1])])
+        for j in code.range(0, size, DOTS[1]):
+            rights = [J + column * stride for column in code.rows(j, size, DOTS[1])]
+            for i in code.range(j, size, DOTS[0]):
+                sums = dots(
+                    code, [J + row * stride for row in code.rows(i, size, DOTS[0])], rights, count, max(4, lanes())
+                )
+                for r in range(DOTS[0]):
+                    a, b, c, d = (sums[r, k].sum(4) for k in range(DOTS[1]))
+                    ab, cd = (x.picked([0, 4, 2, 6], y) + x.picked([1, 5, 3, 7], y) for x, y in [(a, b), (c, d)])
+                    four = ab.picked([0, 1, 6, 7], cd) + ab.picked([2, 3, 4, 5], cd)
+                    with code.when(i + r < size):
+                        total.add((i + r) * size + j, code.select(lane + j <= i + r, four, 0.0))
+
+    return compiled(write, "####**#**#")
+
+
+def gram_routine(size: int, by_columns: bool = False) -> int:
     """Return the address of the routine for this size. It differs between processes, so a kernel is given it."""
-    return _dsyrk() if size > _MOST_COLUMNS else _by_tiles().address
+    return _dsyrk() if size > _MOST_COLUMNS else (_by_dots() if by_columns else _by_tiles()).address
 
 
 def zero_gram(size: int) -> np.ndarray:
     """Return a square of zeros for `add_gram`, which may add zeros for a vector's length past its end."""
-    return np.zeros(size * size + lanes())[: size * size].reshape(size, size)
+    return np.zeros(size * size + max(4, lanes()))[: size * size].reshape(size, size)
 
 
-def add_gram(code: Code, routine: Value, total: Memory, size: Any, rows: Memory, count: Any, stride: Any) -> None:
+def add_gram(
+    code: Code,
+    routine: Value,
+    total: Memory,
+    size: Any,
+    rows: Memory,
+    count: Any,
+    stride: Any,
+    by_columns: bool = False,
+) -> None:
     """Add AᵀA to the lower triangle of `total`. A has `count` rows, `stride` apart, of `size` entries.
 
-    A row is read in whole vectors.
+    A row is read in whole vectors. Or `by_columns`, it is the columns that lie `stride` apart, and are whole vectors.
     """
 
     def by_address(number: Any) -> Memory:
@@ -76,7 +120,7 @@ def add_gram(code: Code, routine: Value, total: Memory, size: Any, rows: Memory,
         place[0] = value
         return place
 
-    arguments = (ord("U"), ord("N"), size, count, 1.0, rows, stride, 1.0, total, size)
+    arguments = (ord("U"), ord("T" if by_columns else "N"), size, count, 1.0, rows, stride, 1.0, total, size)
     code.call(routine, *(each if isinstance(each, Memory) else by_address(each) for each in arguments))
 
 

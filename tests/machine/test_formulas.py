@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fiscids_sysid.machine import compiled, inlined
+from fiscids_sysid.machine.formulas import log_of_half_to_one
 
 RNG = np.random.default_rng(0)
 POINTS = np.concatenate(
@@ -18,7 +19,7 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize("width", [1, 4])
+@pytest.mark.parametrize("width", [1, 4, 32])
 @pytest.mark.parametrize("name", FORMULAS)
 def test_a_kernel_gives_what_casadi_gives(name, width):
     x = ca.SX.sym("x")
@@ -31,6 +32,16 @@ def test_a_kernel_gives_what_casadi_gives(name, width):
     found = np.zeros_like(POINTS)
     compiled(write, "i**")(len(POINTS), POINTS, found)
     assert_allclose(found, function(POINTS).full().ravel(), rtol=2e-15, atol=4e-16)
+
+
+def test_the_short_logarithm_is_right_to_a_rounding_of_one():
+    def write(code, count, given, found):
+        for i in code.range(count):
+            found[i] = log_of_half_to_one(given[i])
+
+    x, found = np.linspace(0.5, 1, 2001), np.zeros(2001)
+    compiled(write, "i**")(len(x), x, found)
+    assert_allclose(found, np.log(x), rtol=0, atol=2.3e-16)
 
 
 def test_loops_branches_and_variables_follow_python():

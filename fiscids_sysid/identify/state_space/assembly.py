@@ -14,7 +14,8 @@ from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.first_state import StatePrior
 from fiscids_sysid.model.dynamic.state_space import StateSpaceModel
 from fiscids_sysid.model.flow.neurons import Layer
-from fiscids_sysid.shooting.state_space.network import Flow, Network
+from fiscids_sysid.shooting.state_space.cells import Flow
+from fiscids_sysid.shooting.state_space.network import Network
 
 _SAMPLED_ROWS = 4096
 

@@ -15,9 +15,10 @@ from fiscids_sysid.model.dynamic.integration import MAX_SUBSTEPS
 from fiscids_sysid.model.flow.adaptive import true_flow
 from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED, INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.ridges import huber_width
+from fiscids_sysid.shooting.state_space.cells import Flow
 from fiscids_sysid.shooting.state_space.descent import Effort, Outcome, close, descend
 from fiscids_sysid.shooting.state_space.full_space import Limits, solve_ipopt
-from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
+from fiscids_sysid.shooting.state_space.network import Form, Network
 from fiscids_sysid.shooting.state_space.program import Point, Prior, Program, Rows, Segments
 
 NOT_ITERATED = "subspace estimate"

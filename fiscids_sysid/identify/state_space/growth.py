@@ -8,8 +8,9 @@ from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.state_space.fitting import Fit, Fitting
 from fiscids_sysid.identify.state_space.starts import Layout
 from fiscids_sysid.model.arrays import Array
+from fiscids_sysid.shooting.state_space.cells import Cell
 from fiscids_sysid.shooting.state_space.condensing import Condensed
-from fiscids_sysid.shooting.state_space.network import Cell, Network
+from fiscids_sysid.shooting.state_space.network import Network
 
 Cells = tuple[tuple[Cell, int], ...]
 # The standard deviation of a new neuron's argument, and the range of its bias. Powers grow fast, and need no bias.

@@ -21,8 +21,9 @@ from fiscids_sysid.model.dynamic.state_space import StateSpaceModel
 from fiscids_sysid.model.flow.neurons import KINDS
 from fiscids_sysid.model.flow.structures import Shape, basis
 from fiscids_sysid.shooting.damped import INTERRUPTED
+from fiscids_sysid.shooting.state_space.cells import Flow
 from fiscids_sysid.shooting.state_space.full_space import Limits
-from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
+from fiscids_sysid.shooting.state_space.network import Form, Network
 
 # The steps in τ that a polynomial field starts with, and the finer ones that it may need.
 _INTEGRATORS = (Integrator(6, 1), Integrator(10, 2), Integrator(14, 4))

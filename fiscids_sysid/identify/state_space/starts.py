@@ -14,7 +14,8 @@ from fiscids_sysid.identify.state_space.subspace import Subspace, regression, us
 from fiscids_sysid.model import Integrator, QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import INTERRUPTED
-from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
+from fiscids_sysid.shooting.state_space.cells import Flow
+from fiscids_sysid.shooting.state_space.network import Form, Network
 from fiscids_sysid.shooting.state_space.program import Rows
 
 

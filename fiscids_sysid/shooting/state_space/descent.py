@@ -11,7 +11,7 @@ import numpy as np
 
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import CONVERGED, ESCAPED, INTERRUPTED, TIME_LIMIT, Descent, Quadratic
-from fiscids_sysid.shooting.state_space.condensing import Condensed, room_for_jacobian
+from fiscids_sysid.shooting.state_space.condensing import Condensed
 from fiscids_sysid.shooting.state_space.program import Point, Program
 
 # The mean Jacobian, whose poles are watched, is taken over this many rows.
@@ -47,13 +47,13 @@ class _Descent(Descent[Point]):
     def __init__(self, program: Program, point: Point, radius: float, damping: float) -> None:
         metric = np.concatenate([np.ones(program.n_nodes), program.prior.metric[program.prior.free]])
         super().__init__(point, metric, damping)
-        self.program, self.radius, self.room = program, radius, room_for_jacobian(program)
+        self.program, self.radius = program, radius
 
     def cost(self, point: Point) -> float:
         return point.cost
 
     def linearised(self, iteration: int) -> Quadratic:
-        program, equations = self.program, Condensed(self.program, self.point, self.room)
+        program, equations = self.program, Condensed(self.program, self.point)
         # A start is damped by its own curvature, which is large for a slow state and small for a quick one.
         self.metric[: program.n_nodes] = np.minimum(equations.band[0], 1e300) / program.rows.count + 1e-12
         pull = program.penalty * (self.point.unknowns - program.centre)

@@ -1,216 +1,281 @@
-"""The hot loop: run a network over pieces of a record, or form their JᵀJ. A block of pieces is one call."""
+"""The hot loop: run a network over pieces of a record, or form their JᵀJ. A block of pieces is one call.
 
-from collections.abc import Callable
+A batch of pieces fills the lanes of a vector. A lane whose piece has ended repeats its last row, to no effect.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from fiscids_sysid.machine import Code, Kernel, Memory, Value, aligned, compiled, lanes, once
-from fiscids_sysid.machine.gram import add_gram, gram_routine, zero_gram
+from fiscids_sysid.machine import Code, Kernel, Memory, Value, Vectors, compiled, once
+from fiscids_sysid.machine.gram import DOTS, add_gram, dots, gram_routine, zero_gram
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.model.flow.neurons import KINDS
-from fiscids_sysid.shooting.state_space.network import WIDTH, Cell, Form, padded
-from fiscids_sysid.shooting.state_space.stepping import BUFFERS, CHUNK, WEIGHTS, Writer
+from fiscids_sysid.shooting.state_space.cells import width
+from fiscids_sysid.shooting.state_space.network import Form
+from fiscids_sysid.shooting.state_space.stepping import TAPED, TILE, Writer, whole
+from fiscids_sysid.shooting.state_space.tables import Tables
 
 # Rows of J that go into JᵀJ at once: enough to repay a pass over it, and few enough to stay in the cache.
 _LINES = 256
+# So many rows of two columns of S fill the registers.
+_MOST_TOGETHER = 6
+# Two runs whose states differ by this share are one. It is some dozens of roundings.
+_MET = 2.0**-46
 
 
-def _run(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, mend: Value, *arrays: Memory) -> None:
-    (starts, errors, states, ends), code, n = arrays, w.code, w.n
-    for piece in code.range(count):
-        first, end, segment, fresh = (pieces[4 * piece + k] for k in range(4))
-        line, flip, done = code.variable(counted[first]), code.variable(0), code.variable(mend)
+class _Batch:
+    """The pieces from `piece` on. Lanes past the last piece repeat the first, and so its results."""
 
-        def counts(weight: Value, error: Value, _: Memory, line: Any = line) -> None:
-            errors[line.value] = weight * error
-            line.value += 1
+    def __init__(self, w: Writer, pieces: Memory, piece: Value, count: Value) -> None:
+        self.w, self.pieces = w, w.code.rows(piece, count, w.lanes)
+        self.first, end, self.segment, self.fresh = ([pieces[4 * k + j] for k in self.pieces] for j in range(4))
+        self.last, self.real = [each - 1 for each in end], [piece + lane < count for lane in range(w.lanes)]
+        self.length = w.code.packed([(b - a).real() for a, b in zip(self.first, end, strict=True)])
+        self.longest = end[0] - self.first[0]
+        for a, b in zip(self.first[1:], end[1:], strict=True):
+            self.longest = w.code.select(b - a > self.longest, b - a, self.longest)
 
-        for i in code.range(n * fresh):
-            w.x[i] = starts[segment * n + i]
-        for i in code.range(n * mend):
-            done.value = code.select(w.x[i].bits().equals(states[first * n + i].bits()), done.value, 0)
-        for i in code.range(n * done.value):
-            w.x[i] = ends[piece * n + i]
-        for t in code.range(first, code.select(done.value > 0, first, end)):
+    def rows(self, step: Value) -> list[Value]:
+        return [self.w.code.select(a + step < b, a + step, b) for a, b in zip(self.first, self.last, strict=True)]
+
+    def counts(self, step: Value) -> Value:
+        """Return 1 in the lanes of pieces that have this step, and 0 in the others."""
+        code = self.w.code
+        return code.select(self.length > step, code.packed([code.select(each, 1.0, 0.0) for each in self.real]), 0.0)
+
+    def recall(self, step: Value, states: Memory, signals: Any) -> list[Value]:
+        """Take this step again, from its known state, and return its rows."""
+        w, t = self.w, self.rows(step)
+        for i in w.code.range(w.n):
+            w.x[i] = (states + i).gather(t, w.n)
+        w.advance(t, signals)
+        return t
+
+
+def _batches(w: Writer, pieces: Memory, count: Value) -> Iterator[tuple[Value, _Batch]]:
+    for piece in w.code.range(0, count, w.lanes):
+        yield piece, _Batch(w, pieces, piece, count)
+
+
+def _run(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: Any) -> None:
+    (again, starts, before, errors, states, ends), code, n = arguments, w.code, w.n
+    for _, batch in _batches(w, pieces, count):
+        fresh, going = code.packed([each.real() for each in batch.fresh]) > 0.0, code.variable(1)
+        for i in code.range(n):
+            w.x[i] = code.select(fresh, (starts + i).gather(batch.segment, n), (before + i).gather(batch.pieces, n))
+        for step in code.range(batch.longest, going=going):
+            t, more = batch.rows(step), batch.length > step + 1
+            with code.when((again > 0) & (step & 7).equals(0)):
+                size, gap = code.variable(0.0, w.lanes), code.variable(0.0, w.lanes)
+                for i in code.range(n):
+                    size.value += abs(w.x[i])
+                    gap.value += abs(w.x[i] - (states + i).gather(t, n))
+                met = (gap.value <= _MET * size.value) & (size.value < np.inf)
+                going.value = 1 - (met | (batch.length <= step)).all()
+            with code.when(going.value > 0):
+                for i in code.range(n):
+                    (states + i).scatter(t, n, w.x[i])
+                w.advance(t, signals)
+                for r in code.range(w.m):
+                    errors.scatter([signals[0][row * w.m + r] for row in t], 1, w.error[r])
+                for i in code.range(n):
+                    w.x[i] = code.select(more, w.next[i], w.x[i]) if w.lanes > 1 else w.next[i]
+                with code.when(more.all().equals(0)):
+                    for i in code.range(n):
+                        last = code.select(more, (ends + i).gather(batch.pieces, n), w.next[i])
+                        (ends + i).scatter(batch.pieces, n, last)
+
+
+def _adjoint(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: Any) -> None:
+    (size, acts, states, errors, pulls), code, n = arguments, w.code, w.n
+    for _, batch in _batches(w, pieces, count):
+        for c in code.range(size):
+            w.S[c] = 0.0
+        for i in code.range(n):
+            w.by_x[i] = 0.0
+        for step in code.range(batch.longest - 1, -1, -1):
+            w.wind(step & (TAPED - 1))
+            t, counts = batch.recall(step, states, signals), batch.length > step
             for i in code.range(n):
-                states[t * n + i] = w.x[i]
-            w.advance(t, signals, flip, counts)
+                w.by_next[i] = w.by_x[i]
+            for r in code.range(w.m):
+                places = [code.select(signals[3][row * w.m + r] > 0.0, signals[0][row * w.m + r], 0) for row in t]
+                w.by_next[n + r] = code.select(counts, w.weight[r] * errors.gather(places, 1), 0.0)
+            w.retreat(t, signals)
+            taped = code.select(step + TAPED < batch.longest, TAPED, batch.longest - step) * w.n_stages
+            for c in code.range(0, code.select((step & (TAPED - 1)).equals(0), w.n_free, 0), TILE):
+                sums = [code.variable(w.S[c + k]) for k in range(TILE)]
+                tape = [Vectors(w.tape["phi"].memory + acts[2 * c + k], w.lanes) for k in range(2 * TILE)]
+                for at in code.range(0, taped):
+                    factors = [each[at * w.stage_size] for each in tape]
+                    for k, total in enumerate(sums):
+                        total.value += factors[2 * k] * factors[2 * k + 1]
+                for k, total in enumerate(sums):
+                    w.S[c + k] = total.value
         for i in code.range(n):
-            ends[piece * n + i] = w.x[i]
+            w.S[w.n_free + 1 + i] = w.by_x[i]
+        for c in code.range(size):
+            (pulls + c).scatter(batch.pieces, size, w.S[c])
 
 
-def _adjoint(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, *arguments: Any) -> None:
-    (stride, states, free, errors, pulls), code, n = arguments, w.code, w.n
-    for piece in code.range(count):
-        for c in code.range(0, w.columns, CHUNK):
-            w.S[c] = code.constant(0.0, width=CHUNK)
-        for t in code.range(pieces[4 * piece + 1] - 1, pieces[4 * piece] - 1, -1):
-            w.retreat(t, signals, states + t * n, errors + counted[t])
+@once
+def _propagation(n: int, m: int, continuous: bool) -> Kernel:
+    """Return the routine that takes S = ∂x/∂(θ, first state) a step on, and puts the outputs' rows in J.
+
+    It has the shortest loops of all, so they are written out for each order.
+    """
+    lanes, kept = width(), whole(n + m)
+
+    def write(code: Code, sizes: Memory, acts: Memory, tape: Memory, slopes: Memory, S: Memory, J: Memory) -> None:
+        (size, stride, stages, stage_size), by_x = (sizes[k] for k in range(4)), Vectors(slopes, lanes)
+        for c in code.range(0, size, 2):
+            columns, found = [Vectors(S, lanes) + (c + k) * n for k in range(2)], dict[tuple[int, int], Value]()
+            pairs = [[Vectors(tape + acts[2 * (c + k) + j], lanes) for j in range(2)] for k in range(2)]
+            for rows in np.array_split(np.arange(n + m), -(-(n + m) // _MOST_TOGETHER)):
+                sums = {(i, k): code.variable(-0.0, lanes) for i in rows.tolist() for k in range(2)}
+                for stage in code.range(stages) if continuous else [0]:
+                    factors = [scalar[stage * stage_size] for scalar, _ in pairs]
+                    for (i, k), total in sums.items():
+                        total.value += factors[k] * pairs[k][1][stage * stage_size + i]
+                for j in range(n) if n <= _MOST_TOGETHER else code.range(n):
+                    entries = [column[j] for column in columns]
+                    for i in rows.tolist():
+                        slope = by_x[j * kept + i]
+                        for k, entry in enumerate(entries):
+                            sums[i, k].value += slope * entry
+                found |= {at: total.value for at, total in sums.items()}
+            for (i, k), value in found.items():
+                (columns[k] + i if i < n else Vectors(J + (c + k) * stride, lanes) + (i - n))[0] = value
+
+    return compiled(write, "##****")
+
+
+def _derive(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: Any) -> None:
+    (sizes, acts, states, gram, strips, ends), code, n = arguments, w.code, w.n
+    size, stride, _, _, lines, propagation, routine = (sizes[k] for k in range(7))
+    J, start, line = w.J.memory, w.n_free + 1, code.variable(0)
+    for piece, batch in _batches(w, pieces, count):
         for i in code.range(n):
-            w.S[w.gain_column + n * w.m + i], w.x[i] = w.x[i], 0.0
-        for c in code.range(stride):
-            pulls[piece * stride + c] = w.S[free[c]]
-
-
-def _derive(w: Writer, pieces: Memory, count: Value, counted: Memory, signals: Any, *arguments: Any) -> None:
-    (keep, routine, stride, states, free, J, gram, strips, ends, errors, pulls), code, n = arguments, w.code, w.n
-    size, start_column = w.n_free + 1 + n, w.gain_column + n * w.m
-    flip, line, done = code.variable(0), code.variable(0), code.variable(0)
-
-    def counts(weight: Value, error: Value, S: Memory) -> None:
-        row = J + (line.value - (1 - keep) * done.value) * stride
-        for c in code.range(0, stride, WIDTH):
-            row[c] = weight * code.packed([S[free[c + k]] for k in range(WIDTH)])
-        row[w.n_free] = weight * error
-        line.value += 1
-
-    for piece in code.range(count):
-        first, end = pieces[4 * piece], pieces[4 * piece + 1]
-        flip.value, line.value, done.value = 0, counted[first], counted[first]
-        for i in code.range(n):
-            w.x[i] = states[first * n + i]
-            for c in code.range(0, w.columns, CHUNK):
-                w.S[i * w.columns + c] = code.constant(0.0, width=CHUNK)
-            w.S[i * w.columns + start_column + i] = 1.0
-        for t in code.range(first, end):
-            w.advance(t, signals, flip, counts)
-            # A start's influence decays toward subnormal numbers, which are slow.
-            for i in code.range(code.select((t & 31).equals(0), n, 0)):
-                own = w.S + (flip.value + i * w.columns + start_column)
-                for j in code.range(n):
-                    own[j] = code.select(abs(own[j]) < 1e-60, 0.0, own[j])
-            with code.when((line.value - done.value >= _LINES) | (t + 1).equals(end)):
-                rows, waiting = J + keep * done.value * stride, line.value - done.value
-                with code.when(routine.differs(0)):
-                    add_gram(code, routine, gram, size, rows, waiting, stride)
-                if w.continuous:
-                    with code.when(routine.equals(0)):
-                        _add_pull(code, rows, waiting, stride, errors + done.value, pulls + piece * stride)
-                done.value = line.value
-        for i in code.range(code.select(routine.differs(0), n, 0)):
-            own, at = gram + (size - n + i) * size, (piece * n + i) * size
             for c in code.range(size):
-                strips[at + c], ends[at + c] = own[c], w.S[flip.value + i * w.columns + free[c]]
-                own[c] = 0.0
+                w.S[c * n + i], w.strips[i * size + c] = c.equals(start + i).real(), 0.0
+        for step in code.range(batch.longest):
+            t, counts = batch.recall(step, states, signals), batch.counts(step)
+            for first in code.range(0, w.rows, TILE):
+                for i in code.range(w.rows):
+                    for own in w.by_seed(w.by_next, first):
+                        own[i] = 0.0
+                for i in code.range(first, code.select(first + TILE < w.rows, first + TILE, w.rows)):
+                    w.by_next[i * w.kept + i] = counts * code.select(i < n, 1.0, w.weight[i - n])
+                w.retreat(t, signals, first)
+            code.call(propagation, sizes, acts, w.phi.memory, w.by_x.memory, w.S.memory, J + line.value)
+            for r in code.range(w.m):
+                J[w.n_free * stride + line.value] = counts * w.error[r]
+                line.value += w.lanes
+            # A start's influence decays toward subnormal numbers, which are slow.
+            for k in code.range(start * n, code.select((step & 31).equals(0), (start + n) * n, 0)):
+                w.S[k] = code.select(abs(w.S[k]) < 1e-60, 0.0, w.S[k])
+            with code.when((line.value >= lines) | (step + 1).equals(batch.longest)):
+                add_gram(code, routine, gram, start, J, line.value, stride, by_columns=True)
+                for i in code.range(0, n, DOTS[0]):
+                    lefts = [J + (start + row) * stride for row in code.rows(i, n, DOTS[0])]
+                    for c in code.range(0, size, DOTS[1]):
+                        rights = [J + (c + k) * stride for k in range(DOTS[1])]
+                        for (r, k), total in dots(code, lefts, rights, line.value, w.lanes).items():
+                            w.strips[(i + r) * size + c + k] += total
+                line.value = 0
+            with code.when((batch.length > step + 1).all().equals(0)):
+                for k in code.range(piece, code.select(piece + w.lanes < count, piece + w.lanes, count)):
+                    for i in code.range(code.select((pieces[4 * k] + step + 1).equals(pieces[4 * k + 1]), n, 0)):
+                        for c in code.range(size):
+                            ends[(k * n + i) * size + c] = (w.S + (c * n + i)).memory[k - piece]
+        for k in code.range(piece, code.select(piece + w.lanes < count, piece + w.lanes, count)):
+            for c in code.range(n * size):
+                strips[k * n * size + c] = w.strips.memory[c * w.lanes + k - piece]
 
 
-def _add_pull(code: Code, J: Memory, count: Value, stride: Value, errors: Memory, out: Memory) -> None:
-    """out += Jᵀ·errors."""
-    for first in code.range(0, count, WIDTH):
-        rows = code.rows(first, count, WIDTH)
-        sizes = [code.select(first + k < count, errors[row], 0.0) for k, row in enumerate(rows)]
-        for c in code.range(0, stride, WIDTH):
-            terms = (size * J.vector(row * stride + c, WIDTH) for size, row in zip(sizes, rows, strict=True))
-            out[c] = sum(terms, out.vector(c, WIDTH))
+# Each job's own parameters, and how many results its pass back takes at once.
+_JOBS: dict[Callable[..., None], tuple[str, int]] = {
+    _run: ("i*****", 0),
+    _adjoint: ("i#***", 1),
+    _derive: ("##****", TILE),
+}
 
 
 @once
-def _pull_kernel() -> Kernel:
-    def write(code: Code, pieces: Any, count: Any, counted: Any, stride: Any, J: Any, errors: Any, pulls: Any) -> None:
-        for piece in code.range(count):
-            first, end = counted[pieces[4 * piece]], counted[pieces[4 * piece + 1]]
-            _add_pull(code, J + first * stride, end - first, stride, errors + first, pulls + piece * stride)
-
-    return compiled(write, "#i#i***", loops=True)
-
-
-_SIGNATURES: dict[Callable[..., None], str] = {_run: "i****", _derive: "iii*#******", _adjoint: "i*#**"}
-
-
-@once
-def _kernel(job: Callable[..., None], cells: tuple[Cell, ...], continuous: bool) -> Kernel:
+def _kernel(job: Callable[..., None], continuous: bool, lanes: int) -> Kernel:
     def write(code: Code, sizes: Memory, sources: Memory, work: Memory, theta: Memory, *rest: Any) -> None:
-        w = Writer(code, cells, continuous, job is not _run, sizes, work)
-        w.load(theta, sources, sizes)
-        job(w, *rest[:3], rest[3:7], *rest[7:])
+        w = Writer(code, continuous, lanes, _JOBS[job][1], sizes, work)
+        w.load(theta, sources)
+        job(w, *rest[:2], rest[2:7], *rest[7:])
 
-    return compiled(write, "##**" + "#i#****" + _SIGNATURES[job])
+    return compiled(write, "##**" + "#i#****" + _JOBS[job][0])
 
 
-class Runner:
-    """The kernel for one form. It keeps no state, so threads may share it.
+class _Job:
+    """One kernel with its tables for one form. It keeps no state, so threads may share it.
 
-    `free` says which entries of θ have a column in J. After them come the errors, and then the piece's first state. A
-    piece is (first row, end row, segment, whether it begins that segment). The `signals` are how many errors count
-    before each row, then u, y, the weights and each row's duration.
+    A piece is (first row, end row, segment, whether it begins that segment). The `signals` are each output's place
+    among the errors, and then u, y, the weights and each row's duration.
     """
 
-    def __init__(self, form: Form, free: Array | None, filtered: bool) -> None:
-        n, m, (_, features), (regressors, arguments) = form.order, form.n_outputs, *form.shapes[:2]
-        derive, groups = free is not None, {group.cell: group for group in form.groups}
-        cells = tuple(KINDS) if groups.keys() <= KINDS.keys() else tuple(groups)
-        # S has no columns for L and W if neither is free, nor for K if that is not free either.
-        chosen = np.concatenate([np.flatnonzero([] if free is None else free), form.size + np.r_[0, :n]])
-        skipped = max(size for size in (0, form.size - n * m, form.size) if size <= chosen.min())
-        columns, self.size = padded(form.size + n - skipped, CHUNK) * derive, len(chosen)
-        # Rows of J that lie an odd number of vectors apart do not crowd each other out of the cache.
-        unit = max(WIDTH, lanes())
-        self._stride = unit * (-(-self.size // unit) | 1)
-        self._free = np.resize(chosen - skipped, self._stride).astype(np.int64)
-        places, slopes = list[Any](), 0
-        for group in map(groups.get, cells):
-            places += [group.stride, group.arguments[0, 0], group.values[0, 0], slopes] if group else [0] * 4
-            slopes += len(group.arguments) * len(group.values) * group.stride if group else 0
-        shapes = dict.fromkeys(BUFFERS, (1, max(n + m, features, arguments, slopes))) | {
-            "L": (padded(n + m), features),
-            "LT": (features, padded(n + m)),
-            "W": (padded(regressors), arguments),
-            "WT": (arguments, padded(n)),
-            "K": (n, m),
-            "G": (n + m, arguments),
-            "D": (n + m, padded(n)),
-        }
-        shapes |= dict.fromkeys(["S", "S_out", "S_at", "S_base"], (n + m, columns))
-        ends = np.cumsum([0, *(padded(a * b, 8) for a, b in shapes.values())])
-        L, W, K = form.split(np.arange(form.size))
-        self._sources = np.full(ends[len(WEIGHTS)], -1, np.int64)
-        for (a, b), at, part in zip(shapes.values(), ends, [L, L.T, W, W[:n].T, K], strict=False):
-            self._sources[at : at + a * b].reshape(a, b)[: part.shape[0], : part.shape[1]] = part
-        sizes = [n, m, form.n_inputs, features, arguments, columns, self.size - n - 1, form.substeps, filtered, skipped]
-        self._sizes, self._work = np.array([*sizes, *ends[:-1], *places], np.int64), int(ends[-1])
-        self._cells, self._continuous, self._spare = cells, form.substeps > 0, _LINES + m
+    def __init__(self, job: Callable[..., None], tables: Tables) -> None:
+        self._tables, self._kernel = tables, _kernel(job, tables.continuous, tables.lanes)
 
-    def _call(self, job: Any, theta: Array, pieces: Array, signals: tuple[Array, ...], *rest: Any) -> None:
-        kernel = _kernel(job, self._cells, self._continuous)
-        kernel(self._sizes, self._sources, np.empty(self._work + 8), theta, pieces, len(pieces), *signals, *rest)
+    def _call(self, theta: Array, pieces: Array, signals: tuple[Array, ...], *rest: Any) -> None:
+        tables = self._tables
+        self._kernel(tables.sizes, tables.sources, np.empty(tables.work), theta, pieces, len(pieces), *signals, *rest)
 
-    def run(self, theta: Array, pieces: Array, signals: Any, starts: Array, *results: Array, mend: bool) -> None:
-        """Fill the `results`: the weighted errors that count, each row's state and each piece's last state.
 
-        A first piece that does not begin its segment starts from 0. With `mend` they are filled already, and a piece is
-        run again only if its first state there is not, to the bit, the right one.
+class Runner(_Job):
+    def __init__(self, form: Form, filtered: bool, lanes: int) -> None:
+        super().__init__(_run, Tables(form, filtered, lanes))
+
+    def __call__(self, theta: Array, pieces: Array, signals: Any, again: bool, *arrays: Array) -> None:
+        """From (the segments' starts, the state before each piece), fill (errors, states, each piece's last state).
+
+        If they are filled already, a piece is run `again` only until it meets its earlier run.
         """
-        self._call(_run, theta, pieces, signals, mend, starts, *results)
+        self._call(theta, pieces, signals, again, *arrays)
 
-    def jacobian(self, lines: int) -> Array:
-        return aligned(lines * self._stride).reshape(lines, self._stride)
 
-    def derive(self, theta: Array, pieces: Array, signals: Any, states: Array, J: Array | None, *own: Array) -> Array:
-        """Return the lower triangle of JᵀJ but for its first states' rows, and fill `J` if it is to be kept.
+class Deriver(_Job):
+    """`size` counts the columns of J, padded: the `free` entries of θ, the errors, and the piece's first state."""
 
-        Each piece starts from its row of `states`. `own` gets its rows of JᵀJ, and the Jacobian of its last state.
+    def __init__(self, form: Form, filtered: bool, free: bytes) -> None:
+        chosen, n, m, lanes = np.flatnonzero(np.frombuffer(free, bool)), form.order, form.n_outputs, width()
+        self.size, self._reduced = size, _ = whole(len(chosen) + 1 + n), len(chosen) + 1
+        lines = _LINES // (1 + (128 < size <= 300))
+        # Columns of J that lie an odd number of cache lines apart do not crowd each other out of the cache.
+        stride = 8 * (-(-(lines + m * lanes) // 8) | 1)
+        own = {"S": n * size, "strips": (n + DOTS[0]) * size, "J": size * stride // lanes}
+        super().__init__(_derive, tables := Tables(form, filtered, lanes, TILE, len(chosen), own))
+        routines = _propagation(n, m, tables.continuous).address, gram_routine(self._reduced, by_columns=True)
+        self._sizes = np.array([size, stride, tables.stages, tables.stage_size, lines, *routines], np.int64)
+        self._acts = tables.acts(chosen, size)
+
+    def __call__(self, theta: Array, pieces: Array, signals: Any, states: Array, strips: Array, ends: Array) -> Array:
+        """Return the lower triangle of JᵀJ in θ and the errors. Each piece starts from its row of `states`.
+
+        `strips` gets each piece's rows of JᵀJ for its first state, and `ends` the Jacobian of its last state.
         """
-        gram, lines = zero_gram(self.size), self.jacobian(self._spare) if J is None else J
-        sizes = J is not None, gram_routine(self.size), self._stride
-        self._call(_derive, theta, pieces, signals, *sizes, states, self._free, lines, gram, *own, None, None)
+        gram = zero_gram(self._reduced)
+        self._call(theta, pieces, signals, self._sizes, self._acts, states, gram, strips, ends)
         return gram
 
-    def pull(self, theta: Array, pieces: Array, signals: Any, states: Array, J: Array | None, errors: Array) -> Array:
-        """Return each piece's Jᵀ·errors. Without `J`, that takes a pass backward; or in continuous time, J again."""
-        pulls, given = np.zeros((len(pieces), self._stride)), (self._stride, states, self._free)
-        if J is not None:
-            _pull_kernel()(pieces, len(pieces), signals[0], self._stride, J, errors, pulls)
-        elif self._continuous:
-            lines = self.jacobian(self._spare)
-            self._call(_derive, theta, pieces, signals, 0, 0, *given, lines, None, None, None, errors, pulls)
-        else:
-            self._call(_adjoint, theta, pieces, signals, *given, errors, pulls)
-        return pulls
+
+class Puller(_Job):
+    def __init__(self, form: Form, filtered: bool, free: bytes) -> None:
+        chosen = np.flatnonzero(np.frombuffer(free, bool))
+        self.size = whole(len(chosen) + 1 + form.order)
+        super().__init__(_adjoint, tables := Tables(form, filtered, width(), 1, len(chosen), {"S": self.size}))
+        self._acts = tables.acts(chosen, self.size)
+
+    def __call__(self, theta: Array, pieces: Array, signals: Any, states: Array, errors: Array, pulls: Array) -> None:
+        """Fill `pulls` with each piece's Jᵀ·errors, by a pass backward."""
+        self._call(theta, pieces, signals, self.size, self._acts, states, errors, pulls)
 
 
-@lru_cache(256)
-def runner(form: Form, free: bytes | None, filtered: bool) -> Runner:
-    """`free` holds the bytes of a mask over θ, or is None if no derivatives are wanted."""
-    return Runner(form, None if free is None else np.frombuffer(free, bool), filtered)
+# `free` holds the bytes of a mask over θ, so that these can be kept.
+runner, deriver, puller = lru_cache(256)(Runner), lru_cache(256)(Deriver), lru_cache(256)(Puller)

@@ -1,82 +1,26 @@
 """A state-space model as its fit sees it, in scaled units.
 
-With v = (x, u, 1), the model is (x⁺, y) = L·(v, g(a)), where a = Wᵀv and g is a row of cells. A cell is a neuron, or
-the flow of a polynomial structure. With an innovation gain K, x⁺ also gains K·(the measured y − y). In continuous time
-the first rows are the rate. Every block is padded with zeros to whole vectors, and all lie in one vector θ.
+With v = (x, u, 1), the model is (x⁺, y) = L·(v, g(a)), where a = Wᵀv and g is a row of cells. With an innovation
+gain K, x⁺ also gains K·(the measured y − y). In continuous time the first rows are the rate. Every block is padded
+with zeros, and all lie in one vector θ.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import linalg
 
-from fiscids_sysid.machine import mapped, once
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.integration import runge_kutta
-from fiscids_sysid.model.flow.neurons import neuron
-from fiscids_sysid.model.flow.taylor import Integrator, Terms
-
-WIDTH = 4
+from fiscids_sysid.shooting.state_space.cells import Cell, cell_function, signature, with_slopes
 
 
-class Flow(NamedTuple):
-    """The cell a ↦ z(1), where ż = Σ_q a_q·(field q) from `z0`. An entry is (q, state, monomial, coefficient)."""
-
-    entries: tuple[tuple[int, int, int, float], ...]
-    z0: tuple[float, ...]
-    integrator: Integrator
-
-    @classmethod
-    def of(cls, fields: Array, z0: Array, integrator: Integrator) -> "Flow":
-        entries = tuple((q, i, c, float(fields[q, i, c])) for q, i, c in np.argwhere(fields).tolist())
-        return cls(entries, tuple(z0.tolist()), integrator)
-
-    @property
-    def fields(self) -> Array:
-        N = len(self.z0)
-        fields = np.zeros((self.entries[-1][0] + 1, N, (N + 1) * (N + 2) // 2))
-        for q, i, c, value in self.entries:
-            fields[q, i, c] = value
-        return fields
-
-
-Cell = str | Flow
-
-
-def padded(count: int, unit: int = WIDTH) -> int:
-    return -(-count // unit) * unit
-
-
-@cache
-def cell_function(cell: Cell) -> ca.Function:
-    """Return a → g for one cell."""
-    if isinstance(cell, str):
-        return neuron(cell)
-    fields = cell.fields
-    terms, a, z = Terms.of(fields), ca.SX.sym("a", len(fields)), ca.SX(ca.DM(cell.z0))
-    step = terms.step(cell.integrator.order)
-    rates = ca.sparsify(ca.DM(fields[:, terms.state, terms.monomial].T / cell.integrator.steps)) @ a
-    for _ in range(cell.integrator.steps):
-        z = step(z, rates)
-    return ca.Function("flow", [a], [ca.densify(z)], {"cse": True})
-
-
-@cache
-def cell_slopes(cell: Cell) -> ca.Function:
-    """Return a → (g, ∂g/∂a with a column for each g)."""
-    a = ca.SX.sym("a", cell_function(cell).numel_in(0))
-    g = cell_function(cell)(a)
-    return ca.Function("slopes", [a], [g, ca.densify(ca.jacobian(g, a).T)], {"cse": True})
-
-
-@once
-def _mapped_slopes(cell: Cell) -> Callable[..., list[Array]]:
-    return mapped(cell_slopes(cell))
+def padded(count: int) -> int:
+    return -(-count // 4) * 4
 
 
 class Group(NamedTuple):
@@ -107,7 +51,7 @@ class Form:
     def groups(self) -> list[Group]:
         groups, argument, value = [], 0, padded(self.one + 1)
         for cell, count in self.cells:
-            takes, gives = cell_function(cell).numel_in(0), cell_function(cell).numel_out(0)
+            takes, gives, _ = signature(cell)
             stride = padded(count) if isinstance(cell, str) else count
             places = np.arange(max(takes, gives))[:, None] * stride + np.arange(count)
             groups.append(Group(cell, stride, argument + places[:takes], value + places[:gives]))
@@ -206,12 +150,12 @@ class Network:
         slope = L[:, : self.form.one + 1].copy()
         results = v.dot(slope.T)
         for cell, _, arguments, values in self.form.groups:
-            (takes, count), gives = arguments.shape, len(values)
-            weights, gains = W.T[arguments.T], L.take(values.T.ravel(), 1)
-            g, slopes = _mapped_slopes(cell)(v.dot(weights.reshape(count * takes, -1).T).reshape(-1, takes))
-            results += g.reshape(len(v), -1).dot(gains.T)
-            mean = np.full(len(v), 1 / len(v)).dot(slopes.reshape(len(v), -1)).reshape(count, gives, takes)
-            slope += gains.dot((mean @ weights).reshape(count * gives, -1))
+            takes, count = arguments.shape
+            weights, gains = W.T.take(arguments.ravel(), 0), L.take(values.ravel(), 1)
+            g, slopes = with_slopes(cell, weights.dot(v.T).reshape(takes, -1))
+            results += g.reshape(-1, len(v)).T.dot(gains.T)
+            mean = slopes.reshape(-1, len(v)).dot(np.full(len(v), 1 / len(v))).reshape(-1, takes, count, 1)
+            slope += gains.dot((mean * weights.reshape(takes, count, -1)).sum(axis=1).reshape(values.size, -1))
         return results, slope
 
     def radius(self, slope: Array, filtered: bool = False) -> float:

@@ -8,7 +8,7 @@ stiffness·|defect + shift|², which is the augmented Lagrangian.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,11 +17,16 @@ from numpy.typing import NDArray
 
 from fiscids_sysid.machine import shared_out
 from fiscids_sysid.model.arrays import Array
-from fiscids_sysid.shooting.state_space.kernel import Runner, runner
+from fiscids_sysid.shooting.state_space.cells import width
+from fiscids_sysid.shooting.state_space.kernel import Deriver, Puller, Runner, deriver, puller, runner
 from fiscids_sysid.shooting.state_space.network import Network
 
-# The most rows of a piece, which is differentiated apart from the others. Fewer would not repay a thread's start.
-_BLOCK = 2048
+# The most rows of a piece, which is run and differentiated beside others, and the fewest that repay a thread's start.
+_BLOCK = 4096
+# A batch of pieces costs as much as so many more rows.
+_BATCH_COST = 16
+# A step of a run in all the lanes costs about as much as so many steps in one.
+_LANES_COST = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +43,22 @@ class Rows:
 
     @cached_property
     def signals(self) -> tuple[Array, ...]:
+        """Each output's place among the errors, or the place after them if it has none; and the kernel's arrays."""
         parts = self.u, self.y, self.weights, self.durations
-        return self.counted, *(np.ascontiguousarray(part, float) for part in parts)
+        places = np.where(self._counted, np.cumsum(self._counted) - 1, self.count).astype(np.int64, copy=False)
+        return places, *(np.ascontiguousarray(part, float) for part in parts)
 
     @cached_property
-    def counted(self) -> Array:
-        """How many errors count before each row."""
-        inside = np.zeros(len(self.y), bool)
+    def _counted(self) -> Array:
+        """Whether each output of each row has an error."""
+        inside = np.zeros(self.y.shape, bool)
         for first, end in self.runs:
             inside[first:end] = True
-        return np.concatenate([[0], np.cumsum(inside * (self.weights > 0).sum(axis=1))])
+        return (inside & (self.weights > 0)).ravel()
 
     @cached_property
     def count(self) -> int:
-        return int(self.counted[-1])
+        return int(np.count_nonzero(self._counted))
 
     @cached_property
     def longest(self) -> int:
@@ -67,31 +74,75 @@ class Rows:
 
 
 class Segments(NamedTuple):
-    """Where each segment starts, and which of them the next one continues; and the kernel's pieces."""
+    """Where each segment starts, and which of them the next one continues.
+
+    They are differentiated in `pieces`, and run in `spans`: so many `lanes` side by side.
+    """
 
     firsts: Array
     tied: Array
     pieces: Array
+    spans: Array
+    lanes: int
 
     @classmethod
     def of(cls, rows: Rows, length: float = np.inf) -> "Segments":
-        firsts, tied, pieces = list[int](), [], []
-        for first, end in rows.runs:
-            count = max(1, round((end - first) / length))
-            for a, b in pairwise([*(round(first + k * ((end - first) / count)) for k in range(count)), end]):
-                pieces += [(at, min(at + _BLOCK, b), len(firsts), at == a) for at in range(a, b, _BLOCK)]
-                tied += [len(firsts)] if b < end else []
-                firsts.append(a)
-        return cls(np.array(firsts), np.array(tied, int), np.array(pieces, np.int64))
+        return _segments(rows.runs, length, _BLOCK)
 
-    def blocks(self, most: int) -> list[slice]:
-        """Return at most so many runs of pieces, of about equal rows."""
-        if most == 1 or self.pieces[-1, 1] - self.pieces[0, 0] < 2 * _BLOCK:
-            return [slice(0, len(self.pieces))]
-        before = np.cumsum(np.append(0, self.pieces[:, 1] - self.pieces[:, 0]))
-        count = min(most, max(1, 2 * int(before[-1] // (2 * _BLOCK))))
-        nearest = np.abs(before[:-1] - np.arange(count)[:, None] * before[-1] / count).argmin(axis=1)
-        return [slice(a, b) for a, b in pairwise([*np.unique(nearest).tolist(), len(self.pieces)])]
+
+def _blocks(pieces: Array, most: int, lanes: int) -> list[slice]:
+    """Return at most so many runs of whole batches of pieces, of about equal rows."""
+    if most == 1 or pieces[-1, 1] - pieces[0, 0] < _BLOCK:
+        return [slice(0, len(pieces))]
+    before = np.cumsum(np.append(0, pieces[:, 1] - pieces[:, 0]))
+    count = min(most, max(1, 2 * int(before[-1] // _BLOCK)))
+    nearest = np.abs(before[:-1:lanes] - np.arange(count)[:, None] * before[-1] / count).argmin(axis=1)
+    return [slice(a, b) for a, b in pairwise([*(lanes * np.unique(nearest)).tolist(), len(pieces)])]
+
+
+def _batches(lengths: Array, lanes: int) -> Array:
+    """Return the steps that each batch of pieces of these lengths takes."""
+    return np.maximum.reduceat(lengths, np.arange(0, len(lengths), lanes))
+
+
+def _cut(first: int, end: int, count: int) -> list[tuple[int, int]]:
+    return list(pairwise([*(round(first + k * ((end - first) / count)) for k in range(count)), end]))
+
+
+def _cuts(lengths: Array, most: int) -> Array:
+    """Return how many pieces to make of each segment: none longer than `most`, and more where they fill idle lanes."""
+    counts, lanes = -(-lengths // most), width()
+    # Two threads should get as many batches each.
+    together = lanes * (1 + (lengths.sum() >= 2 * most))
+
+    def cost(counts: Array) -> float:
+        batches = _batches(np.repeat(lengths / counts, counts), lanes) + _BATCH_COST
+        return float(batches.sum() + -len(batches) % (together // lanes) * batches.mean())
+
+    ways = [counts.copy()]
+    for _ in range(-counts.sum() % together + together):
+        counts[(lengths / counts).argmax()] += 1
+        ways += [counts.copy()] * int(counts.sum() % together == 0 and (counts <= lengths).all())
+    return min(ways, key=cost)
+
+
+@lru_cache(64)
+def _segments(runs: tuple[tuple[int, int], ...], length: float, most: int) -> Segments:
+    cuts = [_cut(first, end, max(1, round((end - first) / length))) for first, end in runs]
+    spans, lasts = [span for each in cuts for span in each], np.cumsum([len(each) for each in cuts]) - 1
+    whole = np.array([(first, end, k, True) for k, (first, end) in enumerate(spans)], np.int64)
+    lengths = whole[:, 1] - whole[:, 0]
+    parts = [_cut(*span, count) for span, count in zip(spans, _cuts(lengths, most).tolist(), strict=True)]
+    pieces = np.array([(a, b, k, a == each[0][0]) for k, each in enumerate(parts) for a, b in each], np.int64)
+    # A short piece would have to be run again for most of its rows.
+    long, filled = bool(lengths.max() > most), bool(_LANES_COST * _batches(lengths, 2 * width()).sum() < lengths.sum())
+    return Segments(
+        whole[:, 0],
+        np.delete(whole[:, 2], lasts),
+        pieces,
+        pieces if long else whole,
+        2 * width() if long or filled else 1,
+    )
 
 
 class Point(NamedTuple):
@@ -138,20 +189,24 @@ class Program:
 
     @cached_property
     def _runner(self) -> Runner:
-        return runner(self.network.form, None, self.filtered)
+        return runner(self.network.form, self.filtered, self.segments.lanes)
 
     @cached_property
     def _runs(self) -> list[slice]:
-        return self.segments.blocks(self.threads)
+        return _blocks(self.segments.spans, self.threads, self.segments.lanes)
 
     @cached_property
-    def deriver(self) -> Runner:
-        return runner(self.network.form, self.prior.free.tobytes(), self.filtered)
+    def deriver(self) -> Deriver:
+        return deriver(self.network.form, self.filtered, self.prior.free.tobytes())
+
+    @cached_property
+    def puller(self) -> Puller:
+        return puller(self.network.form, self.filtered, self.prior.free.tobytes())
 
     @cached_property
     def blocks(self) -> list[slice]:
         """The pieces that a thread differentiates at a time. Each has a JᵀJ of its own, so large ones are few."""
-        return self.segments.blocks(min(max(2 * (1_000_000 // self.deriver.size**2), 2), 16))
+        return _blocks(self.segments.pieces, min(max(2 * (1_000_000 // self.deriver.size**2), 2), 16), width())
 
     @cached_property
     def penalty(self) -> Array:
@@ -177,20 +232,26 @@ class Program:
         return network
 
     def _run(self, theta: Array, starts: Array) -> tuple[Array, Array, Array]:
-        """Return the errors, each row's state and each piece's last state.
+        """Return the errors, each row's state and each span's last state.
 
-        A thread that starts within a segment guesses its state. A stable model forgets the guess, often to the last
-        bit, and only the pieces up to there are then run again. So the result is that of one thread.
+        A span that starts within a segment guesses its state. A stable model forgets the guess, so it is run again
+        from the end of the one before only until it has: first all at once, and then in turn, which makes all true.
         """
-        rows, pieces, runs, run = self.rows, self.segments.pieces, self._runs, self._runner.run
-        errors, ends = np.empty(rows.count), np.empty((len(pieces), starts.shape[1]))
-        states = np.zeros((len(rows.y), starts.shape[1]))
-        given = rows.signals, starts, errors, states
-        if shared := len(runs) > 1:
-            blocks = range(len(runs))
-            shared_out(lambda k: run(theta, pieces[runs[k]], *given, ends[runs[k]], mend=False), blocks, self.threads)
-        run(theta, pieces, *given, ends, mend=shared)
-        return errors, states, ends
+        rows, spans, runs, run = self.rows, self.segments.spans, self._runs, self._runner
+        errors, states = np.empty(rows.count + 1), np.zeros((len(rows.y), starts.shape[1]))
+        before = np.zeros((len(spans) + 1, starts.shape[1]))
+        ends, cut = before[1:], len(spans) > len(starts)
+
+        def block(again: bool, guesses: Array, k: int) -> None:
+            run(theta, spans[runs[k]], rows.signals, again, starts, guesses[runs[k]], errors, states, ends[runs[k]])
+
+        for again in range(1 + cut):
+            shared_out(partial(block, again > 0, before.copy()), range(len(runs)), self.threads)
+        if cut:
+            runner(self.network.form, self.filtered, 1)(
+                theta, spans, rows.signals, True, starts, before, errors, states, ends
+            )
+        return errors[:-1], states, ends
 
     @np.errstate(all="ignore")
     def evaluate(self, unknowns: Array) -> Point:
@@ -199,7 +260,7 @@ class Program:
         misfit, away, defects = float(errors.dot(errors)), unknowns - self.centre, ends[:0]
         cost = misfit + float(self.penalty.dot(away * away))
         if len(tied):
-            defects = ends[np.flatnonzero(self.segments.pieces[:, 3])[tied + 1] - 1] - starts[tied + 1]
+            defects = ends[np.flatnonzero(self.segments.spans[:, 3])[tied + 1] - 1] - starts[tied + 1]
             cost += self.stiffness * float(np.sum((defects + self.shifts) ** 2))
         misfit, cost = misfit if misfit < np.inf else np.inf, cost if cost < np.inf else np.inf
         return Point(unknowns, network, errors, defects, states, misfit, cost)

@@ -1,243 +1,236 @@
-"""The code of a network's step, with the sensitivities S = ∂x/∂(θ, start) if they are wanted.
+"""The code of a network's step, and of the pass back through it. Each lane of a vector is a piece of the record.
 
-Sizes are arguments, so one compilation serves every order and every number of neurons. The cells' formulas and slopes
-come from CasADi. A vector holds several neurons, or several columns of S.
+Sizes are arguments and the cells are called by address, so one compilation serves every network.
+
+A step is one stage, or in continuous time those of Runge-Kutta, and each has a place on a tape. An entry of θ acts
+through a product: a scalar of the stage (a feature, or an innovation) is multiplied by it and added to a channel (a
+result, a cell's argument, or the next state). So the derivative by that entry is the scalar times the derivative by
+the channel, and the pass back need only find those.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
-from fiscids_sysid.machine import Code, Memory, Value, inlined
-from fiscids_sysid.model.dynamic.integration import STAGES
-from fiscids_sysid.shooting.state_space.network import WIDTH, Cell, cell_function, cell_slopes
+import numpy as np
 
-# Columns of S taken at once: enough independent sums to hide the latency of a multiply-add.
-CHUNK = 4 * WIDTH
-SIZES = ["n", "m", "n_inputs", "features", "arguments", "columns", "n_free", "substeps", "filtered", "skipped"]
+from fiscids_sysid.machine import Code, Memory, Value, Vectors
+from fiscids_sysid.model.dynamic.integration import STAGES
+from fiscids_sysid.shooting.state_space.cells import width
+
+#: Products take so many rows or columns at once, and the pass back so many results.
+TILE = 4
+#: A pass back for one result keeps so many steps on the tape, and sums their derivatives by θ together.
+TAPED = 8
+# So many sums at once hide the time that a multiply-add takes.
+_SUMS = 8
+SIZES = [
+    "n",
+    "m",
+    "n_inputs",
+    "n_free",
+    "features",
+    "arguments",
+    "substeps",
+    "stage_size",
+    "filtered",
+    "calls",
+    "groups",
+]
 WEIGHTS = ["L", "LT", "W", "WT", "K"]
-BUFFERS = [*WEIGHTS, "phi", "a", "slopes", "G", "D", "out", "x", "base", "e", "S", "S_out", "S_at", "S_base", "end"]
+#: The parts of a stage's place on the tape, and then the other buffers of vectors.
+STAGE = ["phi", "innovation", "slopes", "by_next", "by_result", "by_argument"]
+BUFFERS = ["a", "out", "x", "base", "next", "weight", "error", "by_phi", "by_base", "by_x", "by_sum"]
+BUFFERS += ["S", "strips", "J"]
+#: What describes a call of the cells' routine, whose own come first; and a group of cells of one kind.
+CALL = ["stride", "steps", "routine", "argument", "value", "slope"]
+GROUP = ["count", "takes", "gives", "argument", "value", "slope"]
+
+
+def whole(count: Any) -> Any:
+    return (count + (TILE - 1)) & -TILE
 
 
 class Writer:
-    """Writes a row's step. The names in `SIZES` and `BUFFERS` become its attributes."""
+    """Writes a row's step. The names above become its attributes: `by_x` is the derivative of a result by x.
 
-    def __init__(
-        self, code: Code, cells: tuple[Cell, ...], continuous: bool, derive: bool, sizes: Memory, work: Memory
-    ) -> None:
-        self.code, self.continuous, self.derive, work = code, continuous, derive, work.aligned()
+    The pass back takes `seeds` results at once. With none, there are no slopes and all stages share one place.
+    """
+
+    def __init__(self, code: Code, continuous: bool, lanes: int, seeds: int, sizes: Memory, work: Memory) -> None:
+        self.code, self.continuous, self.lanes, self.seeds = code, continuous, lanes, seeds
         self.names: dict[str, Any] = {name: sizes[k] for k, name in enumerate(SIZES)}
-        self.names |= {name: work + sizes[len(SIZES) + k] for k, name in enumerate(BUFFERS)}
-        first = len(SIZES) + len(BUFFERS)
-        self.groups: list[tuple[Any, ...]] = [
-            (cell, *(sizes[first + 4 * k + j] for j in range(4))) for k, cell in enumerate(cells)
-        ]
+        self._places, work = sizes + len(SIZES), work.aligned()
+        for k, name in enumerate(WEIGHTS + STAGE + BUFFERS):
+            memory = work + self._places[k]
+            self.names[name] = memory if name in WEIGHTS else Vectors(memory, self.lanes)
+        self.tape = {name: self.names[name] for name in STAGE}
+        self.n_stages: Any = len(STAGES) * self.substeps if continuous else 1
+        self.wind(0)
         self.rows, self.regressors = self.n + self.m, self.n + self.n_inputs + 1
-        self.gain_column = self.rows * self.features + self.regressors * self.arguments - self.skipped
+        #: How many derivatives are kept of each channel.
+        self.kept = whole(self.rows) if seeds > 1 else 1
 
     def __getattr__(self, name: str) -> Any:
         return self.names[name]
 
-    @staticmethod
-    def whole(count: Value) -> Value:
-        return (count + (WIDTH - 1)) & -WIDTH
+    def wind(self, steps: Any) -> None:
+        """Write what follows for a step whose place is so many steps along the tape."""
+        self.names |= {name: part + steps * self.n_stages * self.stage_size for name, part in self.tape.items()}
+        if not self.continuous:
+            self.names |= {"x": self.phi, "next": self.out}
 
-    def load(self, theta: Memory, sources: Memory, sizes: Memory) -> None:
-        """Fill the weights' buffers from θ, where `sources` names an entry, and clear all else."""
-        code, weights = self.code, sizes[len(SIZES) + len(WEIGHTS)]
-        for k in code.range(0, sizes[len(SIZES) + len(BUFFERS) - 1], WIDTH):
-            self.L[k] = code.constant(0.0, width=WIDTH)
-        for k in code.range(weights):
+    def load(self, theta: Memory, sources: Memory) -> None:
+        """Fill the weights' buffers from θ, where `sources` names an entry, and clear all else but J."""
+        code = self.code
+        for k in code.range(0, self._places[len(WEIGHTS + STAGE + BUFFERS) - 1], TILE):
+            self.L[k] = code.constant(0.0, width=TILE)
+        for k in code.range(self._places[len(WEIGHTS)]):
             with code.when(sources[k] >= 0):
                 self.L[k] = theta[sources[k]]
-        self.phi[self.regressors - 1] = 1.0
 
-    def product(self, out: Memory, matrix: Memory, size: Value, x: Memory, count: Value) -> None:
-        """out = Σ_k x[k]·matrix[k], for `count` rows of `size` entries, both whole vectors."""
-        for i in self.code.range(0, size, WIDTH):
-            sums = [self.code.variable(0.0, WIDTH) for _ in range(WIDTH)]
-            for k in self.code.range(0, count, WIDTH):
-                for j, total in enumerate(sums):
-                    total.value += x[k + j] * matrix.vector((k + j) * size + i, WIDTH)
-            out[i] = (sums[0].value + sums[1].value) + (sums[2].value + sums[3].value)
+    def stages(self, backward: bool = False) -> Any:
+        """Loop over the stages: yield each one's number, and how many vectors its place lies after the first."""
+        for k in self.code.range(self.n_stages) if self.continuous else [0]:
+            stage = self.n_stages - 1 - k if backward and self.continuous else k
+            yield stage, stage * self.stage_size
 
-    def cells(self) -> None:
-        for cell, stride, argument, value, slope in self.groups:
-            function = (cell_slopes if self.derive else cell_function)(cell)
-            width = WIDTH if isinstance(cell, str) else 1
-            for j in self.code.range(0, stride, width):
-                a = [self.a.vector(argument + q * stride + j, width) for q in range(function.numel_in(0))]
-                for place, results in zip(
-                    [self.phi + value, self.slopes + slope], inlined(self.code, function, a), strict=False
-                ):
-                    for s, result in enumerate(results):
-                        place[s * stride + j] = result
+    def _records(self, names: list[str], count: Value, after: Any = 0) -> Iterator[tuple[Memory, dict[str, Value]]]:
+        """Loop over a table that follows the sizes: yield each record, as memory and by name."""
+        for k in self.code.range(count):
+            own = self._places + (len(WEIGHTS + STAGE + BUFFERS) + after + k * len(names))
+            yield own, {name: own[j] for j, name in enumerate(names)}
 
-    def pull_back(self, row: Memory, G: Memory) -> None:
-        """G = ∂(a row of L times the features)/∂a."""
-        for cell, stride, argument, value, slope in self.groups:
-            takes, gives = cell_function(cell).numel_in(0), cell_function(cell).numel_out(0)
-            width = WIDTH if isinstance(cell, str) else 1
-            for j in self.code.range(0, stride, width):
-                for q in range(takes):
-                    G[argument + q * stride + j] = sum(
-                        row.vector(value + s * stride + j, width)
-                        * self.slopes.vector(slope + (s * takes + q) * stride + j, width)
-                        for s in range(gives)
-                    )
+    def product(
+        self, outs: list[Vectors], matrix: Memory, size: Value, xs: list[Vectors], count: Value, only: Any = None
+    ) -> None:
+        """out[i] = Σ_k matrix[k, i]·x[k], for each x and its out; or `only` for the i in this range.
 
-    def evaluate(self, S: Memory, S_out: Memory) -> None:
-        """out = (x⁺, y) at the v in `phi`, and S_out its sensitivities, given S for x."""
-        code, columns, features, arguments = self.code, self.columns, self.features, self.arguments
-        self.product(self.a, self.W, arguments, self.phi, self.whole(self.regressors))
-        self.cells()
-        self.product(self.out, self.LT, self.whole(self.rows), self.phi, features)
-        if not self.derive:
-            return
-        states = self.whole(self.n)
-        for i in code.range(self.rows):
-            row, D = self.L + i * features, self.D + i * states
-            self.pull_back(row, self.G + i * arguments)
-            self.product(D, self.WT, states, self.G + i * arguments, arguments)
-            for j in code.range(0, self.n, WIDTH):
-                D.add(j, row.vector(j, WIDTH))
-        self.propagate(S, S_out)
-        with code.when(self.skipped.equals(0)):
-            for i in code.range(self.rows):
-                target = S_out + i * columns
-                for f in code.range(0, features, WIDTH):
-                    target.add(i * features + f, self.phi.vector(f, WIDTH))
-                self.add_by_weights(target, self.G + i * arguments)
-
-    def propagate(self, S: Memory, S_out: Memory) -> None:
-        """S_out = D·S, a chunk of columns at a time. Two or three rows share each load of S."""
-        code, columns, states, odd = self.code, self.columns, self.whole(self.n), 3 * (self.rows & 1)
-        for together, begin, end in [(3, 0, odd), (2, odd, self.rows)]:
-            for first in code.range(begin, end, together):
-                D = self.D + first * states
-                for c in code.range(0, columns, CHUNK):
-                    entries = S.vector(c, CHUNK)
-                    sums = [code.variable(D[i * states] * entries) for i in range(together)]
-                    for j in code.range(1, self.n):
-                        entries = S.vector(j * columns + c, CHUNK)
-                        for i, total in enumerate(sums):
-                            total.value += D[i * states + j] * entries
-                    for i, total in enumerate(sums):
-                        S_out[(first + i) * columns + c] = total.value
-
-    def add_by_weights(self, target: Memory, G: Memory) -> None:
-        """Add v ⊗ G, the derivative by W, to its columns."""
-        for j in self.code.range(0, self.arguments, WIDTH):
-            by_argument, own = G.vector(j, WIDTH), target + (self.rows * self.features + j)
-            for k in self.code.range(self.regressors):
-                own.add(k * self.arguments, self.phi[k] * by_argument)
-
-    def state_entries(self, *buffers: tuple[Memory, Memory]) -> Any:
-        """Loop over x, and then over S if it is wanted: yield an index, a width and the buffers of that kind."""
-        for k in self.code.range(self.n):
-            yield k, 1, [pair[0] for pair in buffers]
-        if self.derive:
-            for k in self.code.range(0, self.n * self.columns, CHUNK):
-                yield k, CHUNK, [pair[1] for pair in buffers]
-
-    def copy(self, target: tuple[Memory, Memory], source: tuple[Memory, Memory]) -> None:
-        for k, width, (to, of) in self.state_entries(target, source):
-            to[k] = of.vector(k, width)
-
-    def integrate(self, duration: Value) -> None:
-        """Take the Runge-Kutta steps of one sample. The first stage's rate is already in `out`."""
-        code, length = self.code, duration / self.substeps
-        state, base, at, rate = (
-            (self.x, self.S),
-            (self.base, self.S_base),
-            (self.phi, self.S_at),
-            (self.out, self.S_out),
-        )
-        for stage in code.range(len(STAGES) * self.substeps):
-            which = stage % len(STAGES)
-            share: Any = 0.0
-            reach: Any = 0.0
-            for k, pair in enumerate(STAGES):
-                share = code.select(which.equals(k), pair[0], share)
-                reach = code.select(which.equals(k), pair[1], reach)
-            with code.when(which.equals(0)):
-                self.copy(base, state)
-                self.copy(at, state)
-            with code.when(stage > 0):
-                self.evaluate(self.S_at, self.S_out)
-            for k, width, (x, start, point, slope) in self.state_entries(state, base, at, rate):
-                move = slope.vector(k, width) * length
-                x.add(k, share * move)
-                point[k] = start.vector(k, width) + reach * move
-
-    def read(self, x: Memory, u: Memory) -> None:
-        for i in self.code.range(self.n):
-            self.phi[i] = x[i]
-        for i in self.code.range(self.n_inputs):
-            self.phi[self.n + i] = u[i]
-
-    def advance(self, t: Value, signals: Any, flip: Any, counts: Callable[[Value, Value, Memory], None]) -> None:
-        """Take row t's step. `counts` gets the weight, the error and the sensitivities of each output that counts.
-
-        In discrete time S and S_out change places after each row, and `flip` says where S is.
+        The matrix is padded to whole tiles, and x with zeros. Several sums are kept going, since each has to wait for
+        its last term. With one lane, a vector holds a tile of `out`.
         """
-        (u, y, weights, durations), code, n, m, columns = signals, self.code, self.n, self.m, self.columns
-        S, S_out = self.S + flip.value, self.S + (self.rows * columns - flip.value)
-        self.read(self.x, u + t * self.n_inputs)
-        self.evaluate(S, S_out)
-        for r in code.range(m):
-            with code.when((weight := weights[t * m + r]) > 0.0):
-                self.e[r] = error = self.out[n + r] - y[t * m + r]
-                counts(weight, error, S_out + (n + r) * columns)
-        if self.continuous:
-            # The later stages overwrite the outputs' sensitivities, which the innovation needs.
-            for c in code.range(n * columns, self.rows * columns, CHUNK) if self.derive else []:
-                S[c] = S_out.vector(c, CHUNK)
-            self.integrate(durations[t])
-            S_out = S
-        else:
-            for i in code.range(n):
-                self.x[i] = self.out[i]
-            flip.value = self.rows * columns - flip.value
-        for r in code.range(m * self.filtered):
-            with code.when(weights[t * m + r] > 0.0):
+        code, wide = self.code, TILE if self.lanes == 1 else 1
+        together = 1 if wide > 1 or only else TILE if len(xs) == 1 else 2
+        parts = TILE if wide > 1 else 2 if together * len(xs) * self.lanes < _SUMS * width() else 1
+        first, end = only or (0, size)
+        for i in code.range(first, end, together * wide):
+            sums = {at: code.variable(0.0, self.lanes * wide) for at in np.ndindex(together, len(xs), parts)}
+            for k in code.range(0, count, parts):
+                for part in range(parts):
+                    entries, row = [x[k + part] for x in xs], matrix + ((k + part) * whole(size) + i)
+                    for j in range(together):
+                        factor = code.spread(row.vector(j, wide), self.lanes * wide)
+                        for s, entry in enumerate(entries):
+                            sums[j, s, part].value += factor * entry
+            for j, s in np.ndindex(together, len(xs)):
+                terms = [sums[j, s, part].value for part in range(parts)]
+                while len(terms) > 1:
+                    terms = [a + b for a, b in zip(terms[::2], terms[1::2], strict=True)]
+                (outs[s] + (i + j)).memory[0] = terms[0]
+
+    def _scheme(self, stage: Value, duration: Value) -> tuple[Value, Value, Value]:
+        """Return whether a stage opens a Runge-Kutta step, its share of that step, and the next stage's reach."""
+        which, length = stage % len(STAGES), duration / self.substeps
+        share: Any = 0.0
+        reach: Any = 0.0
+        for k, pair in enumerate(STAGES):
+            share, reach = (self.code.select(which.equals(k), *each) for each in [(pair[0], share), (pair[1], reach)])
+        return which.equals(0), share * length, reach * length
+
+    def _evaluate(self, at: Any) -> None:
+        """out = (x⁺, y), or (ẋ, y), at the stage's v."""
+        phi = self.phi + at
+        self.product([self.a], self.W, self.arguments, [phi], self.regressors)
+        for own, call in self._records(CALL, self.calls):
+            places = self.a + call["argument"], phi + call["value"], self.slopes + (at + call["slope"])
+            self.code.call(call["routine"], own, *(place.memory for place in places))
+        # In discrete time a step that is taken again need not find the next state.
+        only = (self.n, self.rows) if self.seeds and not self.continuous else None
+        self.product([self.out], self.LT, self.rows, [phi], self.features, only)
+
+    def advance(self, t: list[Value], signals: Any) -> None:
+        """Take each lane from `x` to `next`, over its row in `t`, and find each output's `weight` and `error`."""
+        (_, u, y, weights, durations), code, n, m = signals, self.code, self.n, self.m
+        for i in code.range(n) if self.continuous else []:
+            self.next[i] = self.x[i]
+        for stage, at in self.stages():
+            phi = self.phi + at
+            if self.continuous:
+                opens, share, reach = self._scheme(stage, durations.gather(t, 1))
                 for i in code.range(n):
-                    gain = self.K[i * m + r]
-                    self.x.add(i, -gain * self.e[r])
-                    if self.derive:
-                        for c in code.range(0, columns, CHUNK):
-                            S_out.add(i * columns + c, -gain * S_out.vector((n + r) * columns + c, CHUNK))
-                        with code.when(self.gain_column >= 0):
-                            S_out.add(i * columns + self.gain_column + i * m + r, -self.e[r])
+                    self.base[i] = code.select(opens, self.next[i], self.base[i])
+                    phi[i] = code.select(opens, self.next[i], self.out[i])
+            for i in code.range(self.n_inputs):
+                phi[n + i] = (u + i).gather(t, self.n_inputs)
+            phi[self.regressors - 1] = 1.0
+            self._evaluate(at)
+            for r in code.range(code.select(stage > 0, 0, m) if self.continuous else m):
+                self.weight[r] = weight = (weights + r).gather(t, m)
+                self.innovation[r] = miss = code.select(weight > 0.0, (y + r).gather(t, m) - self.out[n + r], 0.0)
+                self.error[r] = -weight * miss
+            for i in code.range(n) if self.continuous else []:
+                self.next[i] += share * self.out[i]
+                self.out[i] = self.base[i] + reach * self.out[i]
+        for r in code.range(m * self.filtered) if not self.seeds else []:
+            for i in code.range(n):
+                self.next[i] += self.K[i * whole(m) + r] * self.innovation[r]
 
-    def retreat(self, t: Value, signals: Any, state: Memory, errors: Memory) -> None:
-        """Take row t's step backward, in discrete time. `errors` starts with those of the row that count.
+    def by_seed(self, buffer: Vectors, first: Any) -> list[Vectors]:
+        """Return the derivatives that a buffer holds of the results from `first` on."""
+        return [Vectors((buffer + (first + s)).memory, self.lanes, self.kept * self.lanes) for s in range(self.seeds)]
 
-        `x` holds the derivative of the later errors' cost by the next state, and gets that by this one. The first row
-        of S sums the derivative by θ.
+    def _pull_back(self, at: Any, first: Any) -> list[Vectors]:
+        """From the derivatives by a stage's results, fill those by its arguments. Return those by its state."""
+        code, by_phi, by_argument = self.code, self.by_seed(self.by_phi, 0), self.by_seed(self.by_argument + at, first)
+        self.product(by_phi, self.L, self.features, self.by_seed(self.by_result + at, first), self.rows)
+        for _, group in self._records(GROUP, self.groups, self.calls * len(CALL)):
+            count, slopes = group["count"], self.slopes + (at + group["slope"])
+            for q in code.range(group["takes"]):
+                for j in code.range(count):
+                    sums = [code.variable(0.0, self.lanes) for _ in by_phi]
+                    for s in code.range(group["gives"]):
+                        slope = slopes[(s * group["takes"] + q) * count + j]
+                        for total, own in zip(sums, by_phi, strict=True):
+                            total.value += slope * own[group["value"] + s * count + j]
+                    for total, own in zip(sums, by_argument, strict=True):
+                        own[group["argument"] + q * count + j] = total.value
+        by_x = self.by_seed(self.by_x, first)
+        self.product(by_x, self.WT, self.n, by_argument, self.arguments)
+        for i in code.range(self.n):
+            for own, direct in zip(by_x, by_phi, strict=True):
+                own[i] += direct[i]
+        return by_x
+
+    def retreat(self, t: list[Value], signals: Any, first: Any = 0) -> None:
+        """Pass back through the step just taken, from the derivatives in `by_next` to those by its channels and `by_x`.
+
+        After the next state's, `by_next` holds those by the outputs.
         """
-        (u, y, weights, _), code, n, m, costate = signals, self.code, self.n, self.m, self.x
-        self.read(state, u + t * self.n_inputs)
-        self.product(self.a, self.W, self.arguments, self.phi, self.whole(self.regressors))
-        self.cells()
-        with code.when(self.filtered > 0):
-            self.product(self.out, self.LT, self.whole(self.rows), self.phi, self.features)
-        line = code.variable(0)
-        for r in code.range(m):
-            costate[n + r] = 0.0
-            with code.when((weight := weights[t * m + r]) > 0.0):
-                costate[n + r] = weight * errors[line.value]
-                line.value += 1
-                for i in code.range(n * self.filtered):
-                    costate.add(n + r, -self.K[i * m + r] * costate[i])
-                    with code.when(self.gain_column >= 0):
-                        self.S.add(self.gain_column + i * m + r, costate[i] * (y[t * m + r] - self.out[n + r]))
-        self.product(self.base, self.L, self.features, costate, self.whole(self.rows))
-        self.pull_back(self.base, self.G)
-        self.product(self.D, self.WT, self.whole(n), self.G, self.arguments)
-        with code.when(self.skipped.equals(0)):
-            for i in code.range(self.rows):
-                for f in code.range(0, self.features, WIDTH):
-                    self.S.add(i * self.features + f, costate[i] * self.phi.vector(f, WIDTH))
-            self.add_by_weights(self.S, self.G)
+        code, n, m, by_next = self.code, self.n, self.m, self.by_seed(self.by_next, first)
+        for r in code.range(m * self.filtered):
+            for i in code.range(n):
+                gain = code.select(self.weight[r] > 0.0, self.K[i * whole(m) + r], 0.0)
+                for own in by_next:
+                    own[n + r] -= gain * own[i]
+        if not self.continuous:
+            self._pull_back(0, first)
+            return
+        # `by_sum` is by the state that gathers the stages' shares, and `by_x` by the point of the stage after this.
+        by_sum, by_base, by_x = (self.by_seed(each, first) for each in (self.by_sum, self.by_base, self.by_x))
         for i in code.range(n):
-            costate[i] = self.base[i] + self.D[i]
+            for s in range(self.seeds):
+                by_sum[s][i], by_base[s][i], by_x[s][i] = by_next[s][i], 0.0, 0.0
+        for stage, at in self.stages(backward=True):
+            opens, share, reach = self._scheme(stage, signals[4].gather(t, 1))
+            by_result = self.by_seed(self.by_result + at, first)
+            for i in code.range(n):
+                for s in range(self.seeds):
+                    by_result[s][i] = share * by_sum[s][i] + reach * by_x[s][i]
+                    by_base[s][i] += by_x[s][i]
+            for i in code.range(n, code.select(stage > 0, n, self.rows)):
+                for own, given in zip(by_result, by_next, strict=True):
+                    own[i] = given[i]
+            self._pull_back(at, first)
+            for i in code.range(code.select(opens, n, 0)):
+                for s in range(self.seeds):
+                    by_sum[s][i] = total = by_sum[s][i] + by_base[s][i] + by_x[s][i]
+                    by_base[s][i], by_x[s][i] = 0.0, code.select(stage > 0, 0.0, total)

@@ -8,9 +8,10 @@ from scipy.signal import lfilter
 
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.flow.structures import Shape, basis
-from fiscids_sysid.shooting.state_space import condensing, program
+from fiscids_sysid.shooting.state_space import program
+from fiscids_sysid.shooting.state_space.cells import Flow
 from fiscids_sysid.shooting.state_space.condensing import Condensed
-from fiscids_sysid.shooting.state_space.network import Flow, Form, Network
+from fiscids_sysid.shooting.state_space.network import Form, Network
 from fiscids_sysid.shooting.state_space.program import Prior, Program, Rows, Segments
 
 FORMS = {
@@ -19,6 +20,8 @@ FORMS = {
     "neurons": Form(5, 2, 2, (("tanh", 5), ("power", 2), ("wave", 1))),
     "continuous": Form(2, 1, 2, (("tanh", 1), ("wave", 2)), substeps=2),
     "polynomial": Form(2, 1, 1, ((Flow.of(basis(Shape("full", 2)), np.zeros(2), Integrator(6, 1)), 1),)),
+    "steps in τ": Form(2, 1, 1, ((Flow.of(basis(Shape("full", 1)), np.full(1, 0.3), Integrator(4, 3)), 1),), 1),
+    "high order": Form(7, 1, 1),
 }
 
 
@@ -39,12 +42,16 @@ def random_program(form, filtered):
     return made, made.unknowns(0.5 * rng.normal(size=(40, form.order)))
 
 
+@pytest.mark.parametrize("long_record", [False, True])
 @pytest.mark.parametrize("filtered", [False, True])
 @pytest.mark.parametrize("name", FORMS)
-def test_the_kernel_follows_the_casadi_step(name, filtered):
+def test_the_kernel_follows_the_casadi_step(name, filtered, long_record, monkeypatch):
+    if long_record:
+        monkeypatch.setattr(program, "_BLOCK", 3)
     made, unknowns = random_program(FORMS[name], filtered)
-    point, rows, errors = made.evaluate(unknowns), made.rows, []
-    for (first, end, _, _), x in zip(made.segments.pieces, made.starts(unknowns), strict=True):
+    point, rows, errors, x = made.evaluate(unknowns), made.rows, [], None
+    for first, end, segment, fresh in made.segments.pieces:
+        x = made.starts(unknowns)[segment] if fresh else x
         for t in range(first, end):
             assert_allclose(point.states[t], ca.DM(x).full().ravel(), atol=1e-12)
             seen = rows.weights[t] > 0
@@ -60,7 +67,6 @@ def test_the_kernel_follows_the_casadi_step(name, filtered):
 def test_the_condensed_step_matches_finite_differences(name, filtered, long_record, monkeypatch):
     if long_record:
         monkeypatch.setattr(program, "_BLOCK", 3)
-        monkeypatch.setattr(condensing, "_MOST_KEPT_BYTES", 0)
     made, unknowns = random_program(FORMS[name], filtered)
 
     def residuals(at):
@@ -68,7 +74,7 @@ def test_the_condensed_step_matches_finite_differences(name, filtered, long_reco
         return np.concatenate([point.errors, np.sqrt(made.stiffness) * (point.defects + made.shifts).ravel()])
 
     J = np.transpose([residuals(unknowns + h) - residuals(unknowns - h) for h in 1e-6 * np.eye(len(unknowns))]) / 2e-6
-    equations = Condensed(made, made.evaluate(unknowns), condensing.room_for_jacobian(made))
+    equations = Condensed(made, made.evaluate(unknowns))
     shift = np.full(len(unknowns), 0.5)
     gradient = J.T @ residuals(unknowns)
     assert_allclose(equations.gradient, gradient, atol=1e-6)
@@ -87,8 +93,8 @@ def test_the_pass_backward_gives_the_gradient_when_the_network_is_held(gain_is_f
     assert_allclose(Condensed(made, point).gradient_at(point), np.array(slopes) / 4e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("pole", [0.0, 0.9, 1.0])
-def test_threads_that_guess_their_first_state_give_the_true_run(pole):
+@pytest.mark.parametrize("pole", [0.0, 0.9, 0.995, 1.0])
+def test_pieces_that_guess_their_first_state_give_the_true_run(pole):
     u = np.random.default_rng(0).normal(size=(20_000, 1))
     rows, nothing = Rows(u, 0 * u, np.ones_like(u), np.ones(len(u)), ((0, len(u)),)), np.zeros(Form(1, 1, 1).size)
     network = Network.linear(Form(1, 1, 1), np.array([[pole, 1, 0], [1, 0, 0]]))
@@ -96,6 +102,30 @@ def test_threads_that_guess_their_first_state_give_the_true_run(pole):
     alone, shared = (replace(made, threads=threads).evaluate(np.zeros(1)) for threads in (1, 3))
     assert_allclose(shared.errors, lfilter([0, 1], [1, -pole], u[:, 0]), atol=1e-10)
     assert_array_equal(shared.states, alone.states)
+
+
+def test_a_guess_that_runs_away_leaves_no_trace(monkeypatch):
+    """x⁺ = x³/4 − 3x + 6 rests at 2, and from the guess 0 it passes every number."""
+    monkeypatch.setattr(program, "_BLOCK", 40)
+    form = Form(1, 0, 1, (("power", 1),))
+    network, (group,), nothing = Network.linear(form, np.array([[-3.0, 6], [1, 0]])), form.groups, np.zeros(form.size)
+    network.W[0, group.arguments[0]], network.L[0, group.values[1]] = 1.0, 0.25
+    rows = Rows(np.empty((400, 0)), np.zeros((400, 1)), np.ones((400, 1)), np.ones(400), ((0, 400),))
+    made = Program(rows, network, Prior(nothing > 0, nothing, nothing, nothing), Segments.of(rows))
+    assert made.evaluate(np.zeros(1)).cost == np.inf
+    assert_array_equal(made.evaluate(np.array([2.0])).errors, 2.0)
+
+
+@pytest.mark.parametrize("rows", [1, 11])
+@pytest.mark.parametrize("name", FORMS)
+def test_the_results_and_their_mean_slope_are_casadis(name, rows):
+    network = random_program(form := FORMS[name], False)[0].network
+    v, point = np.random.default_rng(0).normal(size=(rows, form.one)), ca.SX.sym("v", form.one)
+    results = form.results(ca.DM(network.theta), point[: form.order], point[form.order :, :])
+    both = ca.Function("both", [point], [results, ca.jacobian(results, point)])
+    found, slope = network.around(np.column_stack([v, np.ones(rows)]))
+    assert_allclose(found, [both(each)[0].full().ravel() for each in v], atol=1e-12)
+    assert_allclose(slope[:, :-1], np.mean([both(each)[1].full() for each in v], axis=0), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["neurons", "continuous"])
@@ -118,6 +148,6 @@ def test_threads_share_a_long_run_and_change_no_bit(length, monkeypatch):
         long = Program(rows, made.network, made.prior, Segments.of(rows, length), 3.0, threads=threads)
         equations = Condensed(long, long.evaluate(long.unknowns(np.zeros((9000, 5)))))
         found.append(np.concatenate([equations.gradient, equations.dense.ravel(), equations.cross.ravel()]))
-        assert len(long.blocks) == (4 if block == 2048 else 1)
+        assert len(long.blocks) > 1 or block == 9000
     assert_array_equal(found[0], found[1])
     assert_allclose(found[0], found[2], atol=1e-12 * np.abs(found[2]).max())
