@@ -67,13 +67,13 @@ def _reach(series: Array) -> Array:
 
     Each state is judged on its own scale. Several terms are used at both ends, since a series may have gaps.
     """
-    size = np.abs(series)
-    orders = np.arange(ORDER + 1.0)[:, None, None]
-    heads = ORDER // 2
-    steps = []
+    size, heads = np.abs(series), ORDER // 2
+    orders, silent = np.arange(float(heads))[:, None, None], size[:heads].max(axis=0) == 0
+    # Roots cost far more than logarithms.
+    rounding, steps = np.log(size[:heads]) + np.log(_TOLERANCE), []
     for k in range(ORDER - 3, ORDER + 1):
-        allowed = ((_TOLERANCE * size[:heads] / size[k]) ** (1 / (k - orders[:heads]))).max(axis=0)
-        steps.append(np.where((size[k] == 0) | (size[:heads].max(axis=0) == 0), np.inf, allowed).min(axis=0))
+        allowed = ((rounding - np.log(size[k])) * (1 / (k - orders))).max(axis=0)
+        steps.append(np.exp(np.where((size[k] == 0) | silent, np.inf, allowed).min(axis=0)))
     # A state whose series only starts among the last terms says nothing above; the largest state bounds it.
     overall = size.max(axis=1)
     steps.append(np.nan_to_num((_TOLERANCE * overall[:2].max(axis=0) / overall[-1]) ** (1 / ORDER), nan=np.inf) * 2)

@@ -238,9 +238,13 @@ class QModel:
 
     def to_casadi(self, name: str = "qmodel") -> ca.Function:
         """Return x → y as an SX function, with the scaling and any guard. It is twice differentiable."""
-        x = ca.SX.sym("x", self.n_regressors)
-        y = symbolic(self.tables(), x, self.stepped and self.stepped.terms.step(self.integrator.order))
+        x, y = self._graph
         return ca.Function(name, [x], [y], ["x"], ["y"])
+
+    @cached_property
+    def _graph(self) -> tuple[ca.SX, ca.SX]:
+        x = ca.SX.sym("x", self.n_regressors)
+        return x, symbolic(self.tables(), x, self.stepped and self.stepped.terms.step(self.integrator.order))
 
     def to_sympy(self) -> SymbolicModel:
         """Return the states, F, h and z0 in SymPy, and ξ in terms of the regressors x1, x2, …"""
