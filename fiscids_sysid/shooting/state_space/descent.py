@@ -4,6 +4,7 @@ Segments that are tied start with their defects open. The stiffness then rises, 
 until the defects are closed.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ class _Descent(Descent[Point]):
     def linearised(self, iteration: int) -> Quadratic:
         program, equations = self.program, Condensed(self.program, self.point)
         # A start is damped by its own curvature, which is large for a slow state and small for a quick one.
-        self.metric[: program.n_nodes] = np.minimum(equations.band[0], 1e300) / program.rows.count + 1e-12
+        self.metric[: program.n_nodes] = np.minimum(equations.by_starts, 1e300) / program.rows.count + 1e-12
         pull = program.penalty * (self.point.unknowns - program.centre)
 
         def remainder(step: Array, trial: Point, shift: Array) -> Array:
@@ -76,8 +77,8 @@ class _Descent(Descent[Point]):
     def _largest_pole(self, point: Point) -> float:
         network, slope = point.network, point.network.matrix
         if network.form.cells:
-            slope = network.around(self.program.rows.regressors(point.states, _WATCHED_ROWS))[1]
-        return network.radius(slope, self.program.filtered) if np.isfinite(slope).all() else np.inf
+            slope = network.slope(self.program.rows.regressors(point.states, _WATCHED_ROWS))
+        return network.radius(slope, self.program.filtered) if math.isfinite(slope.sum()) else np.inf
 
 
 def descend(program: Program, point: Point, effort: Effort, damping: float = 0.0) -> Outcome:

@@ -74,6 +74,10 @@ def _run(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: Any)
                     gap.value += abs(w.x[i] - (states + i).gather(t, n))
                 met = (gap.value <= _MET * size.value) & (size.value < np.inf)
                 going.value = 1 - (met | (batch.length <= step)).all()
+                if w.lanes == 1:
+                    # This is the true run, and it has escaped. So have the pieces that follow.
+                    with code.when((size.value < np.inf).all().equals(0)):
+                        errors[0], ends[batch.pieces[0] * n], going.value = np.inf, np.inf, 0
             with code.when(going.value > 0):
                 for i in code.range(n):
                     (states + i).scatter(t, n, w.x[i])
@@ -241,41 +245,37 @@ class Runner(_Job):
 
 
 class Deriver(_Job):
-    """`size` counts the columns of J, padded: the `free` entries of θ, the errors, and the piece's first state."""
+    """J has a column for each of `count` entries of θ, the errors and a piece's first state. `size` pads those."""
 
-    def __init__(self, form: Form, filtered: bool, free: bytes) -> None:
-        chosen, n, m, lanes = np.flatnonzero(np.frombuffer(free, bool)), form.order, form.n_outputs, width()
-        self.size, self._reduced = size, _ = whole(len(chosen) + 1 + n), len(chosen) + 1
+    def __init__(self, form: Form, filtered: bool, count: int) -> None:
+        n, m, lanes = form.order, form.n_outputs, width()
+        self.size, self._count = size, _ = whole(count + 1 + n), count
         lines = _LINES // (1 + (128 < size <= 300))
         # Columns of J that lie an odd number of cache lines apart do not crowd each other out of the cache.
         stride = 8 * (-(-(lines + m * lanes) // 8) | 1)
         own = {"S": n * size, "strips": (n + DOTS[0]) * size, "J": size * stride // lanes}
-        super().__init__(_derive, tables := Tables(form, filtered, lanes, TILE, len(chosen), own))
-        routines = _propagation(n, m, tables.continuous).address, gram_routine(self._reduced, by_columns=True)
+        super().__init__(_derive, tables := Tables(form, filtered, lanes, TILE, count, own))
+        routines = _propagation(n, m, tables.continuous).address, gram_routine(count + 1, by_columns=True)
         self._sizes = np.array([size, stride, tables.stages, tables.stage_size, lines, *routines], np.int64)
-        self._acts = tables.acts(chosen, size)
 
-    def __call__(self, theta: Array, pieces: Array, signals: Any, states: Array, strips: Array, ends: Array) -> Array:
+    def __call__(self, theta: Array, pieces: Array, signals: Any, columns: Array, states: Array, *own: Array) -> Array:
         """Return the lower triangle of JᵀJ in θ and the errors. Each piece starts from its row of `states`.
 
-        `strips` gets each piece's rows of JᵀJ for its first state, and `ends` the Jacobian of its last state.
+        `columns` names each column's entry of θ, or -1. `own` gets each piece's rows of JᵀJ for its first state, and
+        the Jacobian of its last state.
         """
-        gram = zero_gram(self._reduced)
-        self._call(theta, pieces, signals, self._sizes, self._acts, states, gram, strips, ends)
+        gram = zero_gram(self._count + 1)
+        self._call(theta, pieces, signals, self._sizes, self._tables.acts.take(columns, 0), states, gram, *own)
         return gram
 
 
 class Puller(_Job):
-    def __init__(self, form: Form, filtered: bool, free: bytes) -> None:
-        chosen = np.flatnonzero(np.frombuffer(free, bool))
-        self.size = whole(len(chosen) + 1 + form.order)
-        super().__init__(_adjoint, tables := Tables(form, filtered, width(), 1, len(chosen), {"S": self.size}))
-        self._acts = tables.acts(chosen, self.size)
+    def __init__(self, form: Form, filtered: bool, count: int) -> None:
+        super().__init__(_adjoint, Tables(form, filtered, width(), 1, count, {"S": whole(count + 1 + form.order)}))
 
-    def __call__(self, theta: Array, pieces: Array, signals: Any, states: Array, errors: Array, pulls: Array) -> None:
-        """Fill `pulls` with each piece's Jᵀ·errors, by a pass backward."""
-        self._call(theta, pieces, signals, self.size, self._acts, states, errors, pulls)
+    def __call__(self, theta: Array, pieces: Array, signals: Any, columns: Array, *arrays: Array) -> None:
+        """From the states and some errors, fill each piece's Jᵀ·errors, by a pass backward."""
+        self._call(theta, pieces, signals, len(columns), self._tables.acts.take(columns, 0), *arrays)
 
 
-# `free` holds the bytes of a mask over θ, so that these can be kept.
 runner, deriver, puller = lru_cache(256)(Runner), lru_cache(256)(Deriver), lru_cache(256)(Puller)

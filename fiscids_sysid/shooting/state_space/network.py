@@ -6,6 +6,7 @@ with zeros, and all lie in one vector θ.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -144,18 +145,30 @@ class Network:
             new.W[:, group.arguments[:, :count]] = self.W[:, old.arguments]
         return new
 
-    def around(self, v: Array) -> tuple[Array, Array]:
-        """Return the results at each row of v = (x, u, 1), and the mean of their Jacobians by v."""
-        L, W, _ = self.form.split(self.theta)
-        slope = L[:, : self.form.one + 1].copy()
-        results = v.dot(slope.T)
+    def _cells(self, v: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield each group's gains, its values with a column for each row of v, and their mean Jacobian by v."""
+        (L, W, _), share = self.form.split(self.theta), np.empty(len(v))
+        share.fill(1 / len(v))
         for cell, _, arguments, values in self.form.groups:
-            takes, count = arguments.shape
-            weights, gains = W.T.take(arguments.ravel(), 0), L.take(values.ravel(), 1)
+            (takes, count), weights = arguments.shape, W.T.take(arguments.ravel(), 0)
             g, slopes = with_slopes(cell, weights.dot(v.T).reshape(takes, -1))
-            results += g.reshape(-1, len(v)).T.dot(gains.T)
-            mean = slopes.reshape(-1, len(v)).dot(np.full(len(v), 1 / len(v))).reshape(-1, takes, count, 1)
-            slope += gains.dot((mean * weights.reshape(takes, count, -1)).sum(axis=1).reshape(values.size, -1))
+            terms = slopes.reshape(-1, len(v)).dot(share).reshape(-1, takes * count, 1) * weights
+            mean = terms if takes == 1 else terms.reshape(len(values), takes, -1).sum(axis=1)
+            yield L.take(values.ravel(), 1), g.reshape(-1, len(v)), mean.reshape(values.size, -1)
+
+    def slope(self, v: Array) -> Array:
+        """Return the mean of the results' Jacobians by v, over the rows of v = (x, u, 1)."""
+        slope = self.matrix.copy()
+        for gains, _, mean in self._cells(v):
+            slope += gains.dot(mean)
+        return slope
+
+    def around(self, v: Array) -> tuple[Array, Array]:
+        """Return the results at each row of v, and their `slope`."""
+        results, slope = v.dot(self.matrix.T), self.matrix.copy()
+        for gains, g, mean in self._cells(v):
+            results += g.T.dot(gains.T)
+            slope += gains.dot(mean)
         return results, slope
 
     def radius(self, slope: Array, filtered: bool = False) -> float:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from fiscids_sysid.machine import shared_out
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.state_space.cells import width
-from fiscids_sysid.shooting.state_space.kernel import Deriver, Puller, Runner, deriver, puller, runner
+from fiscids_sysid.shooting.state_space.kernel import Runner, runner
 from fiscids_sysid.shooting.state_space.network import Network
 
 # The most rows of a piece, which is run and differentiated beside others, and the fewest that repay a thread's start.
@@ -59,6 +59,11 @@ class Rows:
     @cached_property
     def count(self) -> int:
         return int(np.count_nonzero(self._counted))
+
+    @cached_property
+    def covered(self) -> bool:
+        """Whether every row lies in a run."""
+        return sum(end - first for first, end in self.runs) == len(self.y)
 
     @cached_property
     def longest(self) -> int:
@@ -185,7 +190,8 @@ class Program:
 
     @cached_property
     def filtered(self) -> bool:
-        return bool(self.network.K.any() or self.network.form.split(self.prior.free)[2].any())
+        gain = -self.network.form.order * self.network.form.n_outputs
+        return bool(np.count_nonzero(self.network.theta[gain:]) or np.count_nonzero(self.prior.free[gain:]))
 
     @cached_property
     def _runner(self) -> Runner:
@@ -196,17 +202,15 @@ class Program:
         return _blocks(self.segments.spans, self.threads, self.segments.lanes)
 
     @cached_property
-    def deriver(self) -> Deriver:
-        return deriver(self.network.form, self.filtered, self.prior.free.tobytes())
-
-    @cached_property
-    def puller(self) -> Puller:
-        return puller(self.network.form, self.filtered, self.prior.free.tobytes())
+    def entries(self) -> Array:
+        """Which entries of θ the other unknowns are."""
+        return self.prior.free.nonzero()[0]
 
     @cached_property
     def blocks(self) -> list[slice]:
         """The pieces that a thread differentiates at a time. Each has a JᵀJ of its own, so large ones are few."""
-        return _blocks(self.segments.pieces, min(max(2 * (1_000_000 // self.deriver.size**2), 2), 16), width())
+        most = 2 * (1_000_000 // (len(self.entries) + 1) ** 2)
+        return _blocks(self.segments.pieces, min(max(most, 2), 16), width())
 
     @cached_property
     def penalty(self) -> Array:
@@ -227,9 +231,9 @@ class Program:
         return unknowns[: self.n_nodes].reshape(len(self.segments.firsts), -1)
 
     def network_at(self, unknowns: Array) -> Network:
-        network = self.network.copy()
-        network.theta[self.prior.free] = unknowns[self.n_nodes :]
-        return network
+        theta = self.network.theta.copy()
+        theta[self.entries] = unknowns[self.n_nodes :]
+        return Network(self.network.form, theta)
 
     def _run(self, theta: Array, starts: Array) -> tuple[Array, Array, Array]:
         """Return the errors, each row's state and each span's last state.
@@ -238,9 +242,15 @@ class Program:
         from the end of the one before only until it has: first all at once, and then in turn, which makes all true.
         """
         rows, spans, runs, run = self.rows, self.segments.spans, self._runs, self._runner
-        errors, states = np.empty(rows.count + 1), np.zeros((len(rows.y), starts.shape[1]))
+        errors, states = (
+            np.empty(rows.count + 1),
+            (np.empty if rows.covered else np.zeros)((len(rows.y), starts.shape[1])),
+        )
         before = np.zeros((len(spans) + 1, starts.shape[1]))
         ends, cut = before[1:], len(spans) > len(starts)
+        if len(runs) == 1 and not cut:
+            run(theta, spans, rows.signals, False, starts, before, errors, states, ends)
+            return errors[:-1], states, ends
 
         def block(again: bool, guesses: Array, k: int) -> None:
             run(theta, spans[runs[k]], rows.signals, again, starts, guesses[runs[k]], errors, states, ends[runs[k]])
@@ -248,9 +258,8 @@ class Program:
         for again in range(1 + cut):
             shared_out(partial(block, again > 0, before.copy()), range(len(runs)), self.threads)
         if cut:
-            runner(self.network.form, self.filtered, 1)(
-                theta, spans, rows.signals, True, starts, before, errors, states, ends
-            )
+            in_turn = runner(self.network.form, self.filtered, 1)
+            in_turn(theta, spans, rows.signals, True, starts, before, errors, states, ends)
         return errors[:-1], states, ends
 
     @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """What tells a step's code the sizes of a network, and where everything lies in its work space."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,16 +75,13 @@ class Tables:
             slopes += takes * gives * count * derive
         return features, arguments, slopes, calls, groups
 
-    def acts(self, chosen: Array, size: int) -> Array:
-        """Return where on the tape each chosen entry of θ has its scalar and its channel. Further columns get zeros."""
-        (L, W, K), at, acts = self._entries, self._at, np.zeros((2, self._form.size + 1), np.int64)
-        for part, scalar, channel in [
-            (L, "phi", "by_result"),
-            (W.T, "phi", "by_argument"),
-            (K, "innovation", "by_next"),
-        ]:
-            rows, columns = np.indices(part.shape)
-            acts[0, part], acts[1, part] = at[scalar] + columns, at[channel] + rows * self._kept
-        columns = np.full((size, 2), L.shape[1], np.int64)
-        columns[: len(chosen)] = acts[:, chosen].T
-        return columns * self.lanes
+    @cached_property
+    def acts(self) -> Array:
+        """Where on the tape each entry of θ has its scalar and its channel. A last entry, which is none, has zeros."""
+        (L, W, K), at, acts = self._entries, self._at, np.zeros((self._form.size + 1, 2), np.int64)
+        ways = [(L, "phi", "by_result"), (W.T, "phi", "by_argument"), (K, "innovation", "by_next")]
+        for part, scalar, channel in ways:
+            acts[part, 0] = at[scalar] + np.arange(part.shape[1])
+            acts[part, 1] = at[channel] + np.arange(len(part))[:, None] * self._kept
+        acts[-1] = L.shape[1]
+        return acts * self.lanes

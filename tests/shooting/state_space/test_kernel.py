@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from fiscids_sysid.model import Integrator
 from fiscids_sysid.model.flow.structures import Shape, basis
-from fiscids_sysid.shooting.state_space import program
+from fiscids_sysid.shooting.state_space import condensing, program, symmetry
 from fiscids_sysid.shooting.state_space.cells import Flow
 from fiscids_sysid.shooting.state_space.condensing import Condensed
 from fiscids_sysid.shooting.state_space.network import Form, Network
@@ -80,6 +80,27 @@ def test_the_condensed_step_matches_finite_differences(name, filtered, long_reco
     assert_allclose(equations.gradient, gradient, atol=1e-6)
     assert_allclose(equations.gradient_at(made.evaluate(1.1 * unknowns)), J.T @ residuals(1.1 * unknowns), atol=1e-6)
     assert_allclose(equations.inverse(shift)(gradient), np.linalg.solve(J.T @ J + np.diag(shift), gradient), atol=1e-6)
+
+
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("name", FORMS)
+def test_columns_left_to_the_symmetry_give_the_same_equations(name, filtered, held, monkeypatch):
+    """With the first state's effect on the others `held`, only some changes of coordinates are left."""
+    made, unknowns = random_program(FORMS[name], filtered)
+    made.network.form.split(made.prior.free)[0][: made.network.form.order, 0] = not held
+    made = replace(made, segments=made.segments._replace(tied=np.empty(0, int)))
+    unknowns, found = np.append(unknowns[: made.n_nodes], made.network.theta[made.prior.free]), []
+    for cost, few in [(np.inf, 0), (-np.inf, 0), (-np.inf, np.inf)]:
+        monkeypatch.setattr(symmetry, "_FIXED_COST", cost)
+        monkeypatch.setattr(condensing, "_FEW_STARTS", few)
+        equations = Condensed(made, point := made.evaluate(unknowns))
+        pull = equations.gradient_at(made.evaluate(1.1 * unknowns))
+        step = equations.inverse(np.full(len(unknowns), 0.5))(pull)
+        found.append(np.concatenate([equations.gradient, equations.dense.ravel(), equations.cross.ravel(), pull, step]))
+    assert_allclose(found[1:], [found[0]] * 2, atol=1e-10)
+    if not held:
+        assert len(symmetry.Symmetry.of(made, point).dropped) > made.network.form.order**2
 
 
 @pytest.mark.parametrize("gain_is_free", [False, True])
