@@ -9,30 +9,36 @@ _HEAD = object.__basicsize__ // 8
 _TYPE, _DATA, _DTYPE, _FLAGS, _ITEM_SIZE = _HEAD - 1, _HEAD, _HEAD + 5, _HEAD + 6, _HEAD + 3
 
 
+def _memory_of() -> str:
+    """Return the function `memory`, which gives the address of an array's numbers, or -1 if it is not fit."""
+    code = Code()
+
+    def at(address: Value) -> Memory:
+        return Memory(code, code.emit(f"inttoptr {address} to ptr", "ptr").name, INTEGER)
+
+    absent, spare, given = (Value(code, name, INTEGER) for name in ("%none", "%empty", "%given"))
+    is_array = at(given)[_TYPE].equals(at(spare)[_TYPE])
+    array = at(code.select(is_array, given, spare))
+    fit = (is_array | given.equals(absent)) & (array[_FLAGS] & 1).equals(1) & at(array[_DTYPE])[_ITEM_SIZE].equals(8)
+    return code.function("memory", [str(absent), str(spare), str(given)], code.select(fit, array[_DATA], -1))
+
+
 def entry(parameters: list[Value | Memory]) -> str:
     """Return the function `entry`, which calls `kernel` and returns 0; or returns 1 if an array is not fit for it.
 
     Before the kernel's parameters it takes None, and an empty array to stand for that.
     """
     code = Code()
-
-    def at(address: Value) -> Memory:
-        return Memory(code, code.emit(f"inttoptr {address} to ptr", "ptr").name, INTEGER)
-
-    absent, spare = (Value(code, name, INTEGER) for name in ("%none", "%empty"))
-    fit, declared, passed = code.constant(1, TRUTH), [str(absent), str(spare)], []
+    fit, declared, passed = code.constant(1, TRUTH), ["i64 %none", "i64 %empty"], []
     for parameter in parameters:
         if isinstance(parameter, Value):
             declared.append(str(parameter))
             passed.append(str(parameter))
             continue
-        given = Value(code, parameter.name, INTEGER)
-        is_array = at(given)[_TYPE].equals(at(spare)[_TYPE])
-        array = at(code.select(is_array, given, spare))
-        fit &= (is_array | given.equals(absent)) & (array[_FLAGS] & 1).equals(1)
-        fit &= at(array[_DTYPE])[_ITEM_SIZE].equals(8)
-        declared.append(str(given))
-        passed.append(f"ptr {at(array[_DATA]).name}")
+        declared.append(f"i64 {parameter.name}")
+        address = code.emit(f"call i64 @memory(i64 %none, i64 %empty, {declared[-1]})", INTEGER)
+        fit &= address.differs(-1)
+        passed.append(str(code.emit(f"inttoptr {address} to ptr", "ptr")))
     with code.when(fit):
         code.lines.append(f"call void @kernel({', '.join(passed)})")
-    return code.function("entry", declared, code.select(fit, 0, 1))
+    return f"{_memory_of()}\n{code.function('entry', declared, code.select(fit, 0, 1))}"
