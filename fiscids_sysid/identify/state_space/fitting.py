@@ -27,7 +27,7 @@ NOT_ITERATED = "subspace estimate"
 _FINEST = 1e-9
 # The folds of a given start only rank its horizons, so they stop sooner. Its final fit has a far smaller tolerance.
 _FINEST_RANKED, _FINAL_TOLERANCE = 1e-6, 1e-8
-# The steps in τ of a continuous fit. Each takes a kernel, which is slow to compile, so the folds share these few.
+# The steps in τ of a continuous fit. Each order takes a kernel, so the folds share these few.
 _INTEGRATORS = tuple(Integrator(*each) for each in [(6, 1), (6, 2), (10, 2), (14, 4), (16, 6), (16, 12)])
 # A rate's error adds up over about this many samples.
 _REMEMBERED = 10

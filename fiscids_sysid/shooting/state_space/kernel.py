@@ -158,7 +158,7 @@ def _propagation(n: int, m: int, continuous: bool) -> Kernel:
 
 def _derive(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: Any) -> None:
     (sizes, acts, states, gram, strips, ends), code, n = arguments, w.code, w.n
-    size, stride, _, _, lines, propagation, routine = (sizes[k] for k in range(7))
+    size, stride, _, _, propagation, routine = (sizes[k] for k in range(6))
     J, start, line = w.J.memory, w.n_free + 1, code.variable(0)
     for piece, batch in _batches(w, pieces, count):
         for i in code.range(n):
@@ -180,7 +180,7 @@ def _derive(w: Writer, pieces: Memory, count: Value, signals: Any, *arguments: A
             # A start's influence decays toward subnormal numbers, which are slow.
             for k in code.range(start * n, code.select((step & 31).equals(0), (start + n) * n, 0)):
                 w.S[k] = code.select(abs(w.S[k]) < 1e-60, 0.0, w.S[k])
-            with code.when((line.value >= lines) | (step + 1).equals(batch.longest)):
+            with code.when((line.value >= _LINES) | (step + 1).equals(batch.longest)):
                 add_gram(code, routine, gram, start, J, line.value, stride, by_columns=True)
                 for i in code.range(0, n, DOTS[0]):
                     lefts = [J + (start + row) * stride for row in code.rows(i, n, DOTS[0])]
@@ -249,14 +249,13 @@ class Deriver(_Job):
 
     def __init__(self, form: Form, filtered: bool, count: int) -> None:
         n, m, lanes = form.order, form.n_outputs, width()
-        self.size, self._count = size, _ = whole(count + 1 + n), count
-        lines = _LINES // (1 + (128 < size <= 300))
+        self._count, self.size = count, (size := whole(count + 1 + n))
         # Columns of J that lie an odd number of cache lines apart do not crowd each other out of the cache.
-        stride = 8 * (-(-(lines + m * lanes) // 8) | 1)
+        stride = 8 * (-(-(_LINES + m * lanes) // 8) | 1)
         own = {"S": n * size, "strips": (n + DOTS[0]) * size, "J": size * stride // lanes}
         super().__init__(_derive, tables := Tables(form, filtered, lanes, TILE, count, own))
         routines = _propagation(n, m, tables.continuous).address, gram_routine(count + 1, by_columns=True)
-        self._sizes = np.array([size, stride, tables.stages, tables.stage_size, lines, *routines], np.int64)
+        self._sizes = np.array([size, stride, tables.stages, tables.stage_size, *routines], np.int64)
 
     def __call__(self, theta: Array, pieces: Array, signals: Any, columns: Array, states: Array, *own: Array) -> Array:
         """Return the lower triangle of JᵀJ in θ and the errors. Each piece starts from its row of `states`.
