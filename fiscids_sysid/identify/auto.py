@@ -12,10 +12,9 @@ from fiscids_sysid.identify.narx.estimator import named_predictor
 from fiscids_sysid.identify.narx.lag_choice import LagSpace
 from fiscids_sysid.identify.narx.proposals import NarxFamily
 from fiscids_sysid.identify.records import Records
-from fiscids_sysid.identify.selection import team
-from fiscids_sysid.identify.selection.candidates import Candidate, Family
+from fiscids_sysid.identify.selection import constants
+from fiscids_sysid.identify.selection.candidates import Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
-from fiscids_sysid.identify.selection.race import Race
 from fiscids_sysid.identify.state_space import plans as state_space_plans
 from fiscids_sysid.identify.state_space.proposals import StateSpaceFamily
 from fiscids_sysid.model import DynamicModel, Predictor, QModel
@@ -79,8 +78,9 @@ class QAuto(RacingEstimator):
         needless = not any(0 in lags for lags in space.ladder()[0].u)
         return [NarxFamily(records, space), StateSpaceFamily(records, direct=False if needless else None)]
 
-    def _team(self, race: Race) -> list[Candidate]:
-        return team.trusted(race)[:1] if self.compact else team.near_equals(race)
+    @property
+    def _most_members(self) -> int:
+        return 1 if self.compact else constants.LARGEST_TEAM
 
     def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         if isinstance(model, Predictor):

@@ -16,6 +16,7 @@ Spans = tuple[Span, ...]
 FREE_RUN = float("inf")
 T = TypeVar("T")
 _KEPT_ROWS = 300_000
+_LONG = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,11 @@ class Records:
     @cached_property
     def longest(self) -> int:
         return max(end - first for first, end in self.stretches)
+
+    @property
+    def long(self) -> bool:
+        """Whether fitting a model to all the rows takes seconds."""
+        return self.y.size > _LONG
 
     def count(self, reach: int) -> int:
         """Return how many rows have `reach` others before them."""

@@ -13,9 +13,9 @@ from fiscids_sysid.identify.narx.baseline import arx
 from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.narx.proposals import NarxFamily
 from fiscids_sysid.identify.narx.rows import design
-from fiscids_sysid.identify.options import Constraints
+from fiscids_sysid.identify.options import Constraints, is_auto
 from fiscids_sysid.identify.records import Records, Spans
-from fiscids_sysid.identify.selection import constants, team
+from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.selection.candidates import Candidate, Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
 from fiscids_sysid.identify.selection.race import Race, leaders
@@ -129,15 +129,17 @@ class QNARX(RacingEstimator):
         return [NarxFamily(records, space)]
 
     def _team(self, race: Race) -> list[Candidate]:
-        """Return the near equals that one predictor can hold. With N given: the best, or a far better linear model."""
-        found, options = team.trusted(race), race.records.options
+        """Return the near equals that one predictor can hold. With N given, a far better linear model stands in."""
+        found, options = super()._team(race), race.records.options
         if options.n_states is None:
             return [each for each in found if each.fits[0].recipe.integrating == found[0].fits[0].recipe.integrating]
         every = [each for own in race.candidates.values() for each in own]
         linear = leaders([each for each in every if not each.fits[0].shape.n_coupled and not options.prescribed])
-        return (
-            linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found[:1]
-        )
+        return linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found
+
+    @property
+    def _most_members(self) -> int:
+        return constants.NARX_TEAM if is_auto(self.n_states) else 1
 
     def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
         wanted, m = records.options.n_states, len(records.unit)

@@ -41,30 +41,26 @@ FOLLOWS, QUIET_LOOP = 0.5, 0.006
 # ---- The team ----
 #: The leaders within this factor of the best are averaged, at most so many. Three outvote one stray, and five two.
 NEAR_EQUAL, TEAM = 1.3, 5
-#: In a guarded mean that factor grows, as this power of the rows that an error lasts.
+#: That factor grows as this power of the rows that an error lasts.
 SLOW_ERRORS = 0.3
+#: More members lessen the seed's effect. Unless the record is long, up to so many join if they are within this factor.
+LARGEST_TEAM, CLOSE = 9, 1.5
 #: Models of one family err alike, so each better one of its own family costs a leader this factor.
 KIN = 1.03
 #: No member counts as further from the members' median than this share of the held-out error. Up to 2 the mean
 #: over the records is the same, but the worst record gets worse.
 LEEWAY = 0.3
-#: For any other model, a jury of so many leaders within this factor of the best also runs where nothing was measured.
-JURY, JURY_WITHIN = 8, 2.25
-#: It runs on inputs that are larger by this share, or by up to so many times that where a guard would give more room.
-ENLARGED, MOST_ENLARGED = 0.3, 4
-#: The weight, as an error, of a leader's distance there from the median. What the closest third dissent is not held
-#: against it.
-DISSENT = 0.3
-#: And it makes so many runs of this length from other starts, where a false attractor would show.
-OTHER_STARTS, OTHER_ROWS = 24, 200
-#: If a third of it come within this share of the spread on a run, a leader that is a whole spread off is vetoed.
-AGREED = 0.3
+#: Where fewer models are wanted, the members also make so many runs where nothing was measured. Their inputs are up to
+#: this share larger, or up to so many times that where a guard would give more room.
+IMAGINED_RUNS, ENLARGED, MOST_ENLARGED = 24, 0.3, 4
+#: `QNARX` averages so many within one predictor, which has no guard against a stray.
+NARX_TEAM = 3
 
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
 SETBACK = 1.25
-#: No jury has seen it. It also gives way if noise of this share of the inputs' spread, in one of so many runs, throws
-#: it off by a whole spread, and by this factor more.
+#: It also gives way if noise of this share of the inputs' spread, in one of so many runs, throws it off by a whole
+#: spread, and by this factor more.
 SHAKE, SHAKES, BRITTLE = 0.5, 4, 3.0
 #: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
 FINAL_GAIN = 0.5

@@ -22,8 +22,8 @@ from fiscids_sysid.identify.result import Candidates, FitResult, in_spite_of_ctr
 from fiscids_sysid.identify.selection import constants, final, intervals
 from fiscids_sysid.identify.selection.candidates import Candidate, Entry, Family, Trial
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
-from fiscids_sysid.identify.selection.final import Finalist, Member
 from fiscids_sysid.identify.selection.race import Race
+from fiscids_sysid.identify.selection.team import leeway, near_equals
 from fiscids_sysid.identify.selection.workers import Workers, cluster
 from fiscids_sysid.model import DynamicModel
 from fiscids_sysid.model.arrays import Array, checked_positive, is_integer
@@ -60,7 +60,11 @@ class RacingEstimator(DynamicEstimator):
         raise NotImplementedError
 
     def _team(self, race: Race) -> list[Candidate]:
-        raise NotImplementedError
+        return near_equals(race)
+
+    @property
+    def _most_members(self) -> int:
+        return 1
 
     def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         """Return the model with the data's names and its baseline."""
@@ -102,8 +106,7 @@ class RacingEstimator(DynamicEstimator):
             records = data.records(options)
             hurried = replace(records, options=options.within(SEARCH_SHARE))
             families = self._families(hurried, data)
-            thorough = any(family.thorough for family in families)
-            workers = self._workers(hurried, thorough)
+            workers = self._workers(hurried, any(family.thorough for family in families))
             race = Race(hurried, max(family.reach for family in families), horizon, workers, progress or silent)
             with cluster(self.scheduler, hurried):
                 try:
@@ -116,7 +119,7 @@ class RacingEstimator(DynamicEstimator):
                     raise EscapeError(f"the model escaped on the training rows from every start. {remedy}")
                 fit = families[0].fallback()
                 team = [Candidate(None, (fit,), (), np.nan, 0, fit.row())]
-            return self._keep(data, records, race, team, thorough, began)._diagnosed(data)
+            return self._keep(data, records, race, team, began)._diagnosed(data)
 
     def refit(
         self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
@@ -138,7 +141,7 @@ class RacingEstimator(DynamicEstimator):
             workers = Workers(records, options.n_jobs, records.options.deadline, len(choice.team) > 1)
             race = Race(records, self.predictor_.least_warm_up, choice.horizon, workers, progress or silent)
             team = race.again([Entry(final.Again(), each) for each in choice.team]) or list(choice.team)
-            return clone(self)._keep(data, records, race, team, len(team) > 1, began)._diagnosed(data)
+            return clone(self)._keep(data, records, race, team, began)._diagnosed(data)
 
     def _workers(self, records: Records, thorough: bool) -> Workers:
         options = records.options
@@ -152,34 +155,19 @@ class RacingEstimator(DynamicEstimator):
             workers.checkpoint = Checkpoint(self.checkpoint, identity, (Trial, *self._parts))
         return workers
 
-    def _keep(
-        self, data: signals.Training, records: Records, race: Race, team: list[Candidate], thorough: bool, began: float
-    ) -> Self:
-        used = team[0].folds
-        members = [Member(each.fits[-1], each.fits) for each in team]
-        stopped = race.workers.stopped
-        if stopped != INTERRUPTED:
-            options = records.options
-            several = len(team) > 1 and options.n_jobs > 1
-            shared = replace(records, options=replace(options, n_jobs=1)) if several else records
-            workers = Workers(shared, options.n_jobs if several else 1, np.inf, race.workers.processes)
-
-            def tick(share: float) -> None:
-                race.progress(constants.RACE_SHARE + share * (0.98 - constants.RACE_SHARE), "fitting all the rows")
-
-            tasks = [Finalist(each.fits, each.folds, race.reach, race.horizon) for each in team]
-            done = workers.run(final.finish, tasks, lambda member: member.fit.solved.status, tick)
-            members, stopped = [new or old for new, old in zip(done, members, strict=True)], stopped or workers.stopped
+    def _keep(self, data: signals.Training, records: Records, race: Race, team: list[Candidate], began: float) -> Self:
+        team, members = final.members(records, race, team, self._most_members)
+        used, stopped = team[0].folds, race.workers.stopped
         fits, self._cut_short = [member.fit for member in members], bool(stopped)
 
         def frozen(again: str | None) -> tuple[DynamicModel, list[DynamicModel], str | None]:
-            held_out, leeway = [], (constants.LEEWAY * team[0].score + constants.EXACT) * records.unit
+            held_out, room = [], leeway(team, records)
             for k, fold in enumerate(used):
                 pairs = zip(
                     self._ways([each.fold_fits[k] for each in members], records, fold.training), team, strict=False
                 )
-                held_out.append(_mean([ways[min(each.way, len(ways) - 1)] for ways, each in pairs], leeway))
-            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)], leeway)
+                held_out.append(_mean([ways[min(each.way, len(ways) - 1)] for ways, each in pairs], room))
+            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)], room)
             model = replace(model, bands=intervals.bands(held_out, records, used, race.reach) if used else None)  # type: ignore[type-var]
             return self._finished(model, records, data, fits), held_out, again or stopped
 

@@ -1,22 +1,27 @@
 """After the race: carry each chosen candidate on to all the rows, and settle how its free runs start."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fiscids_sysid.identify.records import FREE_RUN, Records, Spans
+from fiscids_sysid.identify.result import in_spite_of_ctrl_c
 from fiscids_sysid.identify.selection import constants, folds
-from fiscids_sysid.identify.selection.candidates import Fitted
+from fiscids_sysid.identify.selection.candidates import Candidate, Fitted
 from fiscids_sysid.identify.selection.folds import Fold
+from fiscids_sysid.identify.selection.race import Race
+from fiscids_sysid.identify.selection.team import central
+from fiscids_sysid.identify.selection.workers import Workers
 from fiscids_sysid.model import DynamicModel
+from fiscids_sysid.shooting.damped import INTERRUPTED
 
 
 class Finalist(NamedTuple):
     """A candidate's fit on each fold, and how to judge it."""
 
-    fits: tuple[Any, ...]
+    fits: tuple[Fitted, ...]
     folds: tuple[Fold, ...]
     reach: int
     horizon: float
@@ -47,22 +52,51 @@ def _shaken(fit: Fitted, records: Records, reach: int) -> float:
     return max(folds.error(model, replace(records, u=u), spans, reach, FREE_RUN) for u in inputs)
 
 
-def finish(records: Records, finalist: Finalist) -> Member:
-    """Carry on the fold's fit that does best on all the rows. If that makes it worse or brittle, it stays as it was."""
+def _error(fit: Fitted, records: Records, finalist: Finalist) -> float:
     spans = folds.thinned(records.stretches, constants.MOST_HELD_OUT, 2)
+    error = folds.error(fit.models(records, spans)[0], records, spans, finalist.reach, finalist.horizon)
+    return float(np.nan_to_num(error, nan=np.inf))
 
-    def error(fit: Fitted) -> float:
-        return folds.error(fit.models(records, spans)[0], records, spans, finalist.reach, finalist.horizon)
 
-    errors = np.nan_to_num([error(fit) for fit in finalist.fits], nan=np.inf)
-    start = finalist.fits[int(errors.argmin())]
+def best_fit(records: Records, finalist: Finalist) -> Fitted:
+    """Return the fold's fit that does best on all the rows."""
+    return min(finalist.fits, key=lambda fit: _error(fit, records, finalist))
+
+
+def finish(records: Records, finalist: Finalist) -> Member:
+    """Carry the best fit on to all the rows. If that makes it worse or brittle, it stays as it was."""
+    start = best_fit(records, finalist)
     fit = start.carried_on(records, None)
-    worse = error(fit) > constants.SETBACK * errors.min() + constants.EXACT
+    worse = _error(fit, records, finalist) > constants.SETBACK * _error(start, records, finalist) + constants.EXACT
     if finalist.horizon == FREE_RUN and (shaken := _shaken(fit, records, finalist.reach)) > 1:
         worse |= shaken > constants.BRITTLE * _shaken(start, records, finalist.reach)
     fit = start if worse and not records.options.exacting else fit
     pairs = zip(finalist.fits, finalist.folds, strict=False)
     return Member(fit.completed(records, None), tuple(own.completed(records, fold.training) for own, fold in pairs))
+
+
+def members(records: Records, race: Race, team: list[Candidate], most: int) -> tuple[list[Candidate], list[Member]]:
+    """Finish the team, and return at most so many of it. Where finishing is dear, the others are dropped first."""
+    options, tasks = records.options, {each: Finalist(each.fits, each.folds, race.reach, race.horizon) for each in team}
+
+    def fewer(fit: Callable[[Candidate], Fitted]) -> list[Candidate]:
+        return in_spite_of_ctrl_c(lambda again: team[:most] if again else central(team, fit, race, most))
+
+    if records.long or options.n_states or options.exacting or race.workers.stopped:
+        team = fewer(lambda each: best_fit(records, tasks[each]))
+    jobs, done = options.n_jobs if len(team) > 1 else 1, {each: Member(each.fits[-1], each.fits) for each in team}
+    shared = replace(records, options=replace(options, n_jobs=options.n_jobs // jobs))
+    workers = Workers(shared, jobs, np.inf, race.workers.processes)
+
+    def tick(share: float) -> None:
+        race.progress(constants.RACE_SHARE + share * (0.98 - constants.RACE_SHARE), "fitting all the rows")
+
+    if race.workers.stopped != INTERRUPTED:
+        found = workers.run(finish, [tasks[each] for each in team], lambda member: member.fit.solved.status, tick)
+        done |= {each: member for each, member in zip(team, found, strict=True) if member}
+    race.workers.stopped = race.workers.stopped or workers.stopped
+    team = fewer(lambda each: done[each].fit)
+    return team, [done[each] for each in team]
 
 
 def best_way(ways: Sequence[DynamicModel], records: Records) -> int:

@@ -1,6 +1,6 @@
 """Blocks of held-out rows, and a model's errors on them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,21 +52,32 @@ def runs(records: Records, spans: Spans, reach: int) -> Iterator[tuple[slice, in
             yield slice(begin, end), warm_up
 
 
+def errors(
+    model: DynamicModel, records: Records, spans: Spans, reach: int, horizon: float
+) -> Iterator[tuple[Array, Array]]:
+    """Yield each span's errors over the outputs' spread, and its rows' weights."""
+    for rows, warm_up in runs(records, spans, reach):
+        u, y = records.driven[rows], records.y[rows]
+        predicted = model.free_run(u, y[:warm_up]) if horizon == FREE_RUN else model.ahead(u, y, int(horizon))
+        yield (predicted[0][warm_up - len(y) :] - y[warm_up:]) / records.unit, records.weights[rows][warm_up:]
+
+
+def freshness(errors: Sequence[Array], axis: int | None) -> Array:
+    """Return 1 − ρ, if each error of these runs keeps the share ρ of the last. An error lasts about 1/(1 − ρ) rows."""
+    changes = sum(np.sum(np.diff(own, axis=0) ** 2, axis) for own in errors)
+    return np.nan_to_num((changes + 1e-300) / (2 * np.sum(np.vstack(errors) ** 2, axis) + 1e-300)).clip(1e-12, 1)
+
+
 def error(model: DynamicModel, records: Records, spans: Spans, reach: int, horizon: float) -> float:
     """Return the RMS error on the spans over the outputs' spread: infinite for a runaway, NaN if there are no rows."""
-    found, weights = list[Array](), list[Array]()
     with np.errstate(all="ignore"):
-        for rows, warm_up in runs(records, spans, reach):
-            u, y = records.driven[rows], records.y[rows]
-            predicted = model.free_run(u, y[:warm_up]) if horizon == FREE_RUN else model.ahead(u, y, int(horizon))
-            found.append(np.abs(predicted[0][warm_up - len(y) :] - y[warm_up:]) / records.unit)
-            weights.append(records.weights[rows][warm_up:])
-        if not any(part.any() for part in weights):
+        found = list(errors(model, records, spans, reach, horizon))
+        if not any(weights.any() for _, weights in found):
             return np.nan
-        sizes = np.vstack(found)
+        sizes, weights = (np.abs(np.concatenate(part)) for part in zip(*found, strict=True))
         if records.options.robust:
             sizes = np.minimum(sizes, constants.OUTLIER * np.median(sizes, axis=0))
-        mean = np.average(np.square(sizes).mean(axis=1), weights=np.concatenate(weights))
+        mean = np.average(np.square(sizes).mean(axis=1), weights=weights)
         return float(np.nan_to_num(np.sqrt(mean), nan=np.inf, posinf=np.inf))
 
 

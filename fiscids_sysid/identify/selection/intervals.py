@@ -14,6 +14,7 @@ from fiscids_sysid.identify.selection.folds import Fold
 from fiscids_sysid.model import DynamicModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.bands import ErrorBands
+from fiscids_sysid.model.dynamic.mean import pooled
 
 _LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 _HORIZONS = np.arange(1.0, 21)
@@ -54,8 +55,8 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
             ahead += _ahead(model, records, folds.thinned(fold.held_out, _PREDICTED_ROWS // len(models), 2), reach)
             for rows, warm_up in folds.runs(records, fold.held_out, reach):
                 u, y = records.driven[rows], records.y[rows]
-                members = [each.free_run(u, y[:warm_up])[0][warm_up:] for each in model.members]
-                runs.append(_Run(k, (model.free_run(u, y[:warm_up])[0] - y)[warm_up:], members))
+                members = [each.free_run(u, y[:warm_up])[0][warm_up:] for each in model.members or [model]]
+                runs.append(_Run(k, pooled(members, getattr(model, "leeway", None)) - y[warm_up:], members))
                 drifts += [_integrates(model, records, rows, warm_up)] if len(drifts) < 4 else []
         if not ahead or not runs:
             return None
@@ -69,8 +70,8 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
             by_fold[k].append(_sizes(errors / found.widening(len(errors), members), records))
         # One fold often has to extrapolate, which the final model need not. Pooled, it alone would set the width.
         each_fold = np.array([np.quantile(np.vstack(own), _LEVELS, axis=0) for own in by_fold.values()])
-        # If each error keeps the share ρ = 1 − fresh of the last, n of them count as about n·(1 − ρ)/2.
-        fresh = np.nan_to_num(np.mean(np.diff(free, axis=0) ** 2, axis=0) / (2 * size**2)).clip(0, 1)
+        # n errors count as about n·fresh/2 independent ones.
+        fresh = folds.freshness([run.errors for run in runs], 0)
         doubt = constants.UNSEEN * (1 - fresh) / np.sqrt(1 + len(free) * fresh / 2)
         widths[-1] = (1 + doubt) * records.unit * folds.overall(each_fold / records.unit)
     return replace(found, widths=widths)

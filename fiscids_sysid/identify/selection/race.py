@@ -24,8 +24,8 @@ def _price(row: dict[str, Any], records: Records) -> float:
     return float(row["parameters"] ** constants.PARSIMONY * (1 + crowding) * constants.DRIFT ** row["integrating"])
 
 
-def rank(candidate: Candidate, doubt: float = 0.0) -> float:
-    return float(np.hypot(candidate.score, doubt) + constants.EXACT) * candidate.price
+def rank(candidate: Candidate) -> float:
+    return (candidate.score + constants.EXACT) * candidate.price
 
 
 def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:

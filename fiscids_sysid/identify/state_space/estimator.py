@@ -13,10 +13,8 @@ from fiscids_sysid.identify import signals
 from fiscids_sysid.identify.narx.baseline import arx_baseline
 from fiscids_sysid.identify.options import Constraints, Options, checked_count, checked_options, is_auto
 from fiscids_sysid.identify.records import Records
-from fiscids_sysid.identify.selection import team
-from fiscids_sysid.identify.selection.candidates import Candidate, Family
+from fiscids_sysid.identify.selection.candidates import Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
-from fiscids_sysid.identify.selection.race import Race
 from fiscids_sysid.identify.state_space import plans
 from fiscids_sysid.identify.state_space.proposals import StateSpaceFamily
 from fiscids_sysid.identify.state_space.subspace import MAX_ORDER
@@ -195,9 +193,6 @@ class QStateSpace(RacingEstimator):
                 records, order, delays and tuple(map(int, delays)), direct, bool(self.measured), bool(self.continuous)
             )
         ]
-
-    def _team(self, race: Race) -> list[Candidate]:
-        return team.trusted(race)[:1]
 
     def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         model, names = model.untimed(), {"input_names": data.input_names, "output_names": data.output_names}
