@@ -34,6 +34,9 @@ class Member(NamedTuple):
     fold_fits: tuple[Any, ...]
 
 
+Team = dict[Candidate, Member]
+
+
 @dataclass(frozen=True)
 class Again:
     """The plan that fits its parent to other rows."""
@@ -75,7 +78,7 @@ def finish(records: Records, finalist: Finalist) -> Member:
     return Member(fit.completed(records, None), tuple(own.completed(records, fold.training) for own, fold in pairs))
 
 
-def members(records: Records, race: Race, team: list[Candidate], most: int) -> tuple[list[Candidate], list[Member]]:
+def members(records: Records, race: Race, team: list[Candidate], most: int) -> Team:
     """Finish the team, and return at most so many of it. Where finishing is dear, the others are dropped first."""
     options, tasks = records.options, {each: Finalist(each.fits, each.folds, race.reach, race.horizon) for each in team}
 
@@ -95,8 +98,7 @@ def members(records: Records, race: Race, team: list[Candidate], most: int) -> t
         found = workers.run(finish, [tasks[each] for each in team], lambda member: member.fit.solved.status, tick)
         done |= {each: member for each, member in zip(team, found, strict=True) if member}
     race.workers.stopped = race.workers.stopped or workers.stopped
-    team = fewer(lambda each: done[each].fit)
-    return team, [done[each] for each in team]
+    return {each: done[each] for each in fewer(lambda each: done[each].fit)}
 
 
 def best_way(ways: Sequence[DynamicModel], records: Records) -> int:
