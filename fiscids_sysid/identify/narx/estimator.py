@@ -13,7 +13,7 @@ from fiscids_sysid.identify.narx.baseline import arx
 from fiscids_sysid.identify.narx.lag_choice import LagSpace, read_lags
 from fiscids_sysid.identify.narx.proposals import NarxFamily
 from fiscids_sysid.identify.narx.rows import design
-from fiscids_sysid.identify.options import Constraints, is_auto
+from fiscids_sysid.identify.options import Constraints
 from fiscids_sysid.identify.records import Records, Spans
 from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.identify.selection.candidates import Candidate, Family
@@ -139,7 +139,7 @@ class QNARX(RacingEstimator):
 
     @property
     def _most_members(self) -> int:
-        return constants.NARX_TEAM if is_auto(self.n_states) else 1
+        return constants.NARX_TEAM if self._options().n_states is None else 1
 
     def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
         wanted, m = records.options.n_states, len(records.unit)
