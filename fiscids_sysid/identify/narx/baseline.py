@@ -13,7 +13,8 @@ from fiscids_sysid.model import Integrator, Lags, Predictor
 
 def arx(records: Records, lags: Lags, spans: Spans | None = None) -> Predictor:
     """Return the least-squares linear model of these lags, with no guard."""
-    rows = design(records, lags)
+    # A copy of the records has nothing kept, and what it keeps of these lags goes with it.
+    rows = design(records := replace(records), lags)
     found = predictors([Fitted(rows.arx(spans), Recipe(lags, Aim(1)), rows.frame)], records, spans, guard=False)[0]
     return Predictor(replace(found.model, integrator=Integrator(1, 1)), lags)
 

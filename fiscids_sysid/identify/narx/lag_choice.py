@@ -134,13 +134,17 @@ class LagSpace:
             if (b := min(end, a + 30_000)) - a > lags.max_lag
         ]
         table = np.vstack(rows)[:30_000]
-        table = (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)
+        del rows
+        table -= table.mean(axis=0)
+        table /= table.std(axis=0) + 1e-300
+        # Its blocks' triangles have the same R as it has, and take no copies of it.
+        packed = np.vstack([triangle(table[at : at + 4000]) for at in range(0, len(table), 4000)])
         delays = []
         for k in range(count):
             # With this input's lags last, in falling order, R's rows give each leading lag's share of the outputs.
             own = m * order + k * (longest + 1) + np.arange(longest, -1, -1)
             others = np.setdiff1d(np.arange(table.shape[1] - m), own)
-            R = triangle(table[:, [*others, *own, *range(-m, 0)]])
+            R = triangle(packed[:, [*others, *own, *range(-m, 0)]])
             if len(R) < table.shape[1]:
                 return (1,) * count
             noise = np.square(R[-m:, -m:]).sum(axis=0) + 1e-20 * len(table)

@@ -69,7 +69,7 @@ FINAL_WORK, FINAL_ROUNDS = 400_000, (3, 25)
 #: A NARX fit gets √rows / 2 iterations, within these limits.
 FINAL_ITERATIONS = (25, 100)
 #: The linear baseline is fitted on about so many rows at most. Its regressors would outweigh a longer record's fit.
-BASELINE_ROWS = 200_000
+BASELINE_ROWS = 24_000
 
 # ---- Intervals ----
 #: Members that spread by this share of the held-out error widen the interval by √2.
