@@ -22,7 +22,9 @@ def _directions(fit: Fit, layout: Layout, count: int, rng: np.random.Generator) 
     n, one = layout.order, fit.network.form.one
     C, step = fit.slope[n:, :one].copy(), fit.slope[:n, :one] - np.eye(n, one) * (not layout.continuous)
     C[:, n:] = 0.0
-    natural = np.vstack([C, np.eye(one)[n:], C[:, :n] @ step])
+    blind = n + np.array(layout.blind, int)
+    natural = np.vstack([C, np.delete(np.eye(one), blind, axis=0)[n:], C[:, :n] @ step])
+    natural[:, blind] = 0.0
     natural = natural[len(C) * layout.integrating :]
     natural = natural[np.resize(rng.permutation(len(natural)), (count + 1) // 2 * bool(len(natural)))]
     natural[:, 0] *= not layout.integrating
@@ -30,6 +32,7 @@ def _directions(fit: Fit, layout: Layout, count: int, rng: np.random.Generator) 
     weights = rng.normal(size=(count, one)) / np.sqrt(one)
     weights[: len(natural)] = natural + 0.05 * weights[: len(natural)]
     weights[:, 0] *= not layout.integrating
+    weights[:, blind] = 0.0
     return weights
 
 
