@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from fiscids_sysid.errors import InputError
 from fiscids_sysid.identify import signals
 from fiscids_sysid.identify.narx import plans
@@ -15,7 +17,7 @@ from fiscids_sysid.identify.narx.proposals import NarxFamily
 from fiscids_sysid.identify.narx.rows import design
 from fiscids_sysid.identify.options import Constraints
 from fiscids_sysid.identify.records import Records, Spans
-from fiscids_sysid.identify.selection import constants
+from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate, Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
 from fiscids_sysid.identify.selection.race import Race, leaders
@@ -30,6 +32,26 @@ def named_predictor(predictor: Predictor, records: Records, data: signals.Traini
     model = replace(predictor.model, regressor_names=lags.names(inputs, outputs), output_names=outputs)
     ratio, baseline = predictor.disturbance_ratio, arx(records, lags).model
     return Predictor(model, lags, inputs, outputs, data.sample_time, ratio, predictor.bands, baseline)
+
+
+def _averaged(near_equals: list[Candidate], race: Race) -> list[Candidate]:
+    """Return the best, and each other that improves their mean on the folds.
+
+    A mean of one-step predictors feeds back its own outputs, so it may run far worse than any of them does.
+    """
+
+    def score(team: list[Candidate]) -> float:
+        errors = []
+        for k, fold in enumerate(team[0].folds):
+            model = plans.predictors([each.fits[k] for each in team], race.records, fold.training)[team[0].way]
+            errors.append(folds.error(model, race.records, fold.held_out, race.reach, race.horizon))
+        return float(folds.overall(np.array(errors)))
+
+    team, least = near_equals[:1], min((each.score for each in near_equals[:1]), default=0.0)
+    for each in near_equals[1:]:
+        if not race.workers.stopped and (own := score([*team, each])) < (1 - constants.TOLERANCE) * least:
+            team, least = [*team, each], own
+    return team
 
 
 class QNARX(RacingEstimator):
@@ -132,14 +154,14 @@ class QNARX(RacingEstimator):
         """Return the near equals that one predictor can hold. With N given, a far better linear model stands in."""
         found, options = super()._team(race), race.records.options
         if options.n_states is None:
-            return [each for each in found if each.fits[0].recipe.integrating == found[0].fits[0].recipe.integrating]
+            return _averaged([each for each in found if each.row["integrating"] == found[0].row["integrating"]], race)
         every = [each for own in race.candidates.values() for each in own]
         linear = leaders([each for each in every if not each.fits[0].shape.n_coupled and not options.prescribed])
         return linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found
 
     @property
     def _most_members(self) -> int:
-        return constants.NARX_TEAM if self._options().n_states is None else 1
+        return constants.LARGEST_TEAM if self._options().n_states is None else 1
 
     def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
         wanted, m = records.options.n_states, len(records.unit)

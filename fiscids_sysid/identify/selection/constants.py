@@ -53,8 +53,6 @@ LEEWAY = 0.3
 #: Where fewer models are wanted, the members also make so many runs where nothing was measured. Their inputs are up to
 #: this share larger, or up to so many times that where a guard would give more room.
 IMAGINED_RUNS, ENLARGED, MOST_ENLARGED = 24, 0.3, 4
-#: `QNARX` averages so many within one predictor, which has no guard against a stray.
-NARX_TEAM = 3
 
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
@@ -72,8 +70,8 @@ FINAL_ITERATIONS = (25, 100)
 BASELINE_ROWS = 24_000
 
 # ---- Intervals ----
-#: Members that spread by this share of the held-out error widen the interval by √2.
-AGREEMENT = 0.2
+#: Members whose median distance from their median is this share of the held-out error widen the interval by √2.
+AGREEMENT = 0.1
 #: Slow errors are a few events, and the next may be larger. With n independent ones, intervals are wider by this/√n.
 UNSEEN = 1.5
 

@@ -17,7 +17,8 @@ class ErrorBands:
     """Quantiles of the absolute error: `widths[h, l]` at `horizons[h]` and `levels[l]`. The last h is the free run.
 
     A free run's width varies along it. If the plant integrates, it grows, and is the stored one after `drift_rows`.
-    And it widens where the members of a mean spread further than `agreement`.
+    And it widens where half the members of a mean lie further than `agreement` from their median. A few strays do
+    not move the mean, so they do not count.
     """
 
     horizons: Array
@@ -58,7 +59,7 @@ class ErrorBands:
             # A bias is summed like t and a disturbance like √t, and the first row already has an error.
             squares *= (0.1 + 0.9 * np.arange(rows)[:, None] / self.drift_rows) ** 1.5
         if self.agreement is not None and members:
-            squares += np.var(members, axis=0) / self.agreement**2
+            squares += (np.median(np.abs(members - np.median(members, axis=0)), axis=0) / self.agreement) ** 2
         return np.sqrt(squares)
 
     def section(self) -> dict[str, Any]:
