@@ -147,8 +147,11 @@ def iteration_part(quick: bool) -> dict:
         ]
     for (what, unknowns), calls in timings.items():
         with threadpool_limits(1):
-            seconds = [call(iterations) for call in calls]
-            floors = [floor_seconds(count // 4, unknowns, threads) * 4 for threads in (1, 2)]
+            rounds = [
+                [(call(iterations), floor_seconds(count // 4, unknowns, k) * 4) for k, call in enumerate(calls, 1)]
+                for _ in range(1 if quick else 3)
+            ]
+        seconds, floors = np.min(rounds, axis=0).T.tolist()
         what += f", {unknowns} unknowns"
         rows.append(ratio(f"{what}: one core ÷ two", *seconds))
         rows += [ratio(f"{what}, {cores} ÷ floor", *pair) for cores, *pair in zip(CORES, seconds, floors, strict=True)]

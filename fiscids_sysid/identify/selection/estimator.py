@@ -119,9 +119,8 @@ class RacingEstimator(DynamicEstimator):
                     raise EscapeError(f"the model escaped on the training rows from every start. {remedy}")
                 fit = families[0].fallback()
                 team = [Candidate(None, (fit,), (), np.nan, 0, fit.row())]
-            return self._keep(
-                data, records, race, final.members(records, race, team, self._most_members), began
-            )._diagnosed(data)
+            members = final.members(records, race, team, self._most_members)
+            return self._keep(data, records, race, members, began)._diagnosed(data)
 
     def refit(
         self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
@@ -143,11 +142,8 @@ class RacingEstimator(DynamicEstimator):
             workers = Workers(records, options.n_jobs, records.options.deadline, len(choice.team) > 1)
             race = Race(records, self.predictor_.least_warm_up, choice.horizon, workers, progress or silent)
             team = race.again([Entry(final.Again(), each) for each in choice.team]) or list(choice.team)
-            return (
-                clone(self)
-                ._keep(data, records, race, final.members(records, race, team, len(team)), began)
-                ._diagnosed(data)
-            )
+            members = final.members(records, race, team, len(team))
+            return clone(self)._keep(data, records, race, members, began)._diagnosed(data)
 
     def _workers(self, records: Records, thorough: bool) -> Workers:
         options = records.options

@@ -1,0 +1,64 @@
+from types import SimpleNamespace
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from fiscids_sysid.identify import signals
+from fiscids_sysid.identify.narx import estimator, plans
+from fiscids_sysid.identify.narx.rows import Aim
+from fiscids_sysid.identify.options import Options
+from fiscids_sysid.identify.selection import folds, team
+from fiscids_sysid.identify.selection.candidates import Candidate
+from fiscids_sysid.model import Lags
+from fiscids_sysid.model.dynamic.bands import ErrorBands
+
+U = np.random.default_rng(0).uniform(-1, 1, 400)
+U -= U.mean()
+
+
+def records_of(gain, pole=0.6):
+    y = lfilter([0, gain * (1 - pole)], [1, -pole], np.tile(U, 2))[400:]
+    return signals.training(U, y, None).records(Options())
+
+
+RECORDS = records_of(1.0)
+FOLD = folds.Fold(((0, 300),), ((300, 400),))
+RACE = SimpleNamespace(records=RECORDS, reach=1, horizon=np.inf, workers=SimpleNamespace(stopped=None))
+
+
+def candidate(gain, price=1.0):
+    """The exact linear model of a plant with another gain, scored on the true plant's rows."""
+    plan = plans.Plan(plans.Recipe(Lags([[1]], [[1]]), Aim(1)), (), 400, 1)
+    fit = next(plan.fits(records_of(gain), FOLD.training, None))
+    score = folds.error(fit.models(RECORDS, FOLD.training)[0], RECORDS, FOLD.held_out, 1, np.inf)
+    return Candidate(plan, (fit,), (FOLD,), score, 0, fit.row(), price)
+
+
+def kept(candidates, most):
+    return [candidates.index(each) for each in team.central(candidates, lambda each: each.fits[0], RACE, most)]
+
+
+def test_the_model_kept_is_the_one_in_the_middle_and_not_the_first():
+    candidates = [candidate(gain) for gain in (1.3, 1.1, 0.9, 1.01, 0.8)]
+    assert kept(candidates, 1) == [3] and kept(candidates, 3) == [1, 2, 3]
+
+
+def test_among_models_that_agree_within_their_error_the_simplest_is_kept():
+    assert kept([candidate(1.2, 1.1), candidate(1.21, 1.0), candidate(1.19, 1.1)], 1) == [1]
+
+
+def test_a_narx_model_joins_the_mean_only_if_it_cancels_an_error():
+    high, higher, low = (candidate(gain) for gain in (1.1, 1.12, 0.87))
+    assert estimator._averaged([high, higher, low], RACE) == [high, low]
+
+
+def test_freshness_is_one_less_the_correlation_of_an_autoregression():
+    errors = lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=(2, 20_000)))
+    assert_allclose(folds.freshness([own[:, None] for own in errors], 0), 0.1, rtol=0.1)
+
+
+def test_one_stray_does_not_widen_an_interval_and_a_scatter_does():
+    bands = ErrorBands([1], [0.95], np.ones((2, 1, 1)), agreement=[0.1])
+    members = np.array([[0, 0, 0, 0, 50], [-0.2, -0.1, 0, 0.1, 0.2]]).T[:, :, None]
+    assert_allclose(bands.widening(2, list(members))[:, 0], [1, np.sqrt(2)])
