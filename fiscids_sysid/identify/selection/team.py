@@ -67,5 +67,6 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
             runs = np.nan_to_num([model.free_run(u, y)[0][len(y) :] for model in models], nan=np.inf).clip(-1e99, 1e99)
         away = (runs - pooled(list(runs), leeway(team, records))) / records.unit
         distances.append(np.sqrt(np.mean(away**2, axis=(1, 2))))
-    merits = np.hypot(least, np.mean(distances, axis=0)) * [each.price for each in team]
+    scores, weight = ([each.score for each in team], constants.DISSENT) if records.long else (least, 1.0)
+    merits = np.hypot(scores, weight * np.mean(distances, axis=0)) * [each.price for each in team]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]
