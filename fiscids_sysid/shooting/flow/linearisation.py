@@ -15,6 +15,8 @@ T = TypeVar("T")
 # A sketch with this many rows an unknown gives JᵀJ to about a half in every direction: a good preconditioner.
 _ROWS_AN_UNKNOWN = 16
 _LEAST_ROWS = 4000
+# The threads wait for each other once the blocks' squares have so many entries.
+_HELD_ENTRIES = 2_000_000
 
 
 class Linearisation:
@@ -66,7 +68,7 @@ class Linearisation:
     def _in_turn(self, work: Callable[[int], T]) -> Iterator[T]:
         """Yield each block's result. Large ones are made a few at a time."""
         blocks, threads = range(len(self._parts)), self._problem.threads
-        ahead = len(blocks) if self._shared < 300 else 2 * threads
+        ahead = len(blocks) if self._shared < 300 else max(2 * threads, _HELD_ENTRIES // self._shared**2)
         for first in blocks[::ahead]:
             yield from shared_out(work, blocks[first : first + ahead], threads)
 
