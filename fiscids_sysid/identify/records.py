@@ -9,6 +9,7 @@ import numpy as np
 
 from fiscids_sysid.identify.fitting.frame import spread
 from fiscids_sysid.identify.options import Options
+from fiscids_sysid.identify.selection import constants
 from fiscids_sysid.model.arrays import Array
 
 Span = tuple[int, int]
@@ -16,7 +17,6 @@ Spans = tuple[Span, ...]
 FREE_RUN = float("inf")
 T = TypeVar("T")
 _KEPT_ROWS = 300_000
-_LONG = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Records:
     @property
     def long(self) -> bool:
         """Whether fitting a model to all the rows takes seconds."""
-        return self.y.size > _LONG
+        return self.y.size > constants.LONG_RECORD
 
     def count(self, reach: int) -> int:
         """Return how many rows have `reach` others before them."""

@@ -43,6 +43,8 @@ FOLLOWS, QUIET_LOOP = 0.5, 0.006
 NEAR_EQUAL, TEAM = 1.3, 5
 #: That factor grows as this power of the rows that an error lasts.
 SLOW_ERRORS = 0.3
+#: Past so many output values a record is long: each member's final fit takes seconds.
+LONG_RECORD = 30_000
 #: More members lessen the seed's effect. Unless the record is long, up to so many join if they are within this factor.
 LARGEST_TEAM, CLOSE = 9, 1.5
 #: Models of one family err alike, so each better one of its own family costs a leader this factor.

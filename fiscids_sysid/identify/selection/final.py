@@ -61,16 +61,16 @@ def _error(fit: Fitted, records: Records, finalist: Finalist) -> float:
     return float(np.nan_to_num(error, nan=np.inf))
 
 
-def best_fit(records: Records, finalist: Finalist) -> Fitted:
-    """Return the fold's fit that does best on all the rows."""
-    return min(finalist.fits, key=lambda fit: _error(fit, records, finalist))
+def best_fit(records: Records, finalist: Finalist) -> tuple[Fitted, float]:
+    """Return the fold's fit that does best on all the rows, and its error there."""
+    return min(((fit, _error(fit, records, finalist)) for fit in finalist.fits), key=lambda pair: pair[1])
 
 
 def finish(records: Records, finalist: Finalist) -> Member:
     """Carry the best fit on to all the rows. If that makes it worse or brittle, it stays as it was."""
-    start = best_fit(records, finalist)
+    start, before = best_fit(records, finalist)
     fit = start.carried_on(records, None)
-    worse = _error(fit, records, finalist) > constants.SETBACK * _error(start, records, finalist) + constants.EXACT
+    worse = _error(fit, records, finalist) > constants.SETBACK * before + constants.EXACT
     if finalist.horizon == FREE_RUN and (shaken := _shaken(fit, records, finalist.reach)) > 1:
         worse |= shaken > constants.BRITTLE * _shaken(start, records, finalist.reach)
     fit = start if worse and not records.options.exacting else fit
@@ -86,7 +86,7 @@ def members(records: Records, race: Race, team: list[Candidate], most: int) -> T
         return in_spite_of_ctrl_c(lambda again: team[:most] if again else central(team, fit, race, most))
 
     if records.long or options.n_states or options.exacting or race.workers.stopped:
-        team = fewer(lambda each: best_fit(records, tasks[each]))
+        team = fewer(lambda each: best_fit(records, tasks[each])[0])
     jobs, done = options.n_jobs if len(team) > 1 else 1, {each: Member(each.fits[-1], each.fits) for each in team}
     shared = replace(records, options=replace(options, n_jobs=options.n_jobs // jobs))
     workers = Workers(shared, jobs, np.inf, race.workers.processes)
