@@ -76,13 +76,15 @@ class QAuto(RacingEstimator):
         signals.require_rows(records, space.least().max_lag, len(space.least().pairs))
         # A feed-through that the plant lacks costs a simulation nothing, but makes a controller wait a sample.
         needless = not any(0 in lags for lags in space.ladder()[0].u)
-        return [NarxFamily(records, space), StateSpaceFamily(records, direct=False if needless else None)]
+        hidden = StateSpaceFamily(records, direct=False if needless else None)
+        # A NARX integrator validates well, but on another kind of input it drifts far more than a hidden one does.
+        return [NarxFamily(records, space, integrators=False), hidden]
 
     @property
     def _most_members(self) -> int:
         return 1 if self.compact else constants.LARGEST_TEAM
 
-    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
+    def _finished(self, model: Any, records: Records, data: signals.Training, cut_short: bool) -> DynamicModel:
         if isinstance(model, Predictor):
             return named_predictor(model, records, data)
         names = {"input_names": data.input_names, "output_names": data.output_names}

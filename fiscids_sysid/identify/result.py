@@ -3,19 +3,32 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fiscids_sysid.assess.plots import plot_fit
 from fiscids_sysid.drawing import literal, panels
-from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.model import QModel
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import INTERRUPTED
+from fiscids_sysid.shooting.settings import Solution
 
 T = TypeVar("T")
+
+
+class Solved(NamedTuple):
+    """How a fit's last solve went. `defect` is 0 if it had no nodes."""
+
+    status: str
+    costs: tuple[float, ...]
+    defect: float
+    ridge: float
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Solved":
+        return cls(solution.status, solution.costs, solution.max_defect, solution.objective.ridge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,15 +113,6 @@ def integration_error(model: QModel, x: Array) -> float:
     return float(np.nan_to_num(errors, nan=np.inf).max(initial=0))
 
 
-def reported(fit: Fit, stopped: str | None, integration_error: float, began: float) -> FitResult:
-    solution = fit.solution
-    return FitResult(
-        stopped or solution.status,
-        len(solution.costs) - 1,
-        np.array(solution.costs),
-        solution.max_defect,
-        integration_error,
-        solution.objective.ridge,
-        "compiled",
-        time.perf_counter() - began,
-    )
+def reported(solved: Solved, stopped: str | None, error: float, began: float) -> FitResult:
+    (status, costs, defect, ridge), seconds = solved, time.perf_counter() - began
+    return FitResult(stopped or status, len(costs) - 1, np.array(costs), defect, error, ridge, "compiled", seconds)

@@ -155,24 +155,23 @@ class QNARX(RacingEstimator):
         found, options = super()._team(race), race.records.options
         if options.n_states is None:
             return _averaged([each for each in found if each.row["integrating"] == found[0].row["integrating"]], race)
-        every = [each for own in race.candidates.values() for each in own]
-        linear = leaders([each for each in every if not each.fits[0].shape.n_coupled and not options.prescribed])
+        linear = leaders([each for each in race.every if not each.fits[0].shape.n_coupled and not options.prescribed])
         return linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found
 
     @property
     def _most_members(self) -> int:
         return constants.LARGEST_TEAM if self._options().n_states is None else 1
 
-    def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
-        wanted, m = records.options.n_states, len(records.unit)
-        if spans is None and wanted is not None and not fits[0].shape.n_coupled:
-            cause = "The fit was cut short before any" if self._cut_short else "No"
+    def _mean(self, team: list[Candidate], fits: Sequence[Any], records: Records, spans: Spans | None) -> DynamicModel:
+        if spans is None and not fits[0].shape.n_coupled and (records.options.n_states or 0) >= len(records.unit):
+            fits = [fits[0].padded(records.options)]
+        return plans.predictors(fits, records, spans)[team[0].way]
+
+    def _finished(self, model: Any, records: Records, data: signals.Training, cut_short: bool) -> DynamicModel:
+        if (wanted := records.options.n_states) is not None and self.structure_ == "linear":
+            cause, m = "The fit was cut short before any" if cut_short else "No", len(records.unit)
             message = f"{cause} model of {wanted} states validated better than a linear one, so the fit is linear."
             logger.warning("%s", message + f" Its {m} outputs need {m} states, which it has." * (wanted < m))
-            fits = [fits[0].padded(records.options)] if wanted >= m else fits
-        return [plans.predictors(fits, records, spans)]
-
-    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
         return named_predictor(model, records, data)
 
     def _check_constraints(self, limits: Constraints, records: Records, status: str) -> None:

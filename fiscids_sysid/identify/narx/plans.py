@@ -14,11 +14,11 @@ from fiscids_sysid.identify.fitting.starts import enlarged
 from fiscids_sysid.identify.narx.rows import Aim, Design, design
 from fiscids_sysid.identify.options import Options
 from fiscids_sysid.identify.records import Records, Spans
+from fiscids_sysid.identify.result import Solved
 from fiscids_sysid.identify.selection import constants
-from fiscids_sysid.identify.selection.candidates import Solved
 from fiscids_sysid.model import Integrator, Lags, Mask, Predictor
 from fiscids_sysid.model.flow.structures import Shape
-from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
+from fiscids_sysid.shooting.damped import ESCAPED, INTERRUPTED, TIME_LIMIT
 from fiscids_sysid.shooting.flow.family import Family, Parameters
 from fiscids_sysid.shooting.flow.problems import Regression
 from fiscids_sysid.shooting.settings import Objective, Settings, Solution
@@ -50,8 +50,7 @@ class Fitted:
 
     @property
     def solved(self) -> Solved:
-        solution = self.fit.solution
-        return Solved(solution.status, solution.costs, solution.max_defect, solution.objective.ridge)
+        return Solved.of(self.fit.solution)
 
     @property
     def kind(self) -> Hashable:
@@ -80,11 +79,7 @@ class Fitted:
         rows, fit, options, aim = self.design(records), self.fit, records.options, self.recipe.aim
         if not self.shape.n_coupled and aim.horizon == 1 and len(fit.solution.costs) == 1:
             return replace(self, fit=rows.arx(spans))
-        count = (
-            np.clip(np.sqrt(len(rows.x)) / 2, *constants.FINAL_ITERATIONS)
-            if options.n_states is None
-            else constants.FINAL_ITERATIONS[0]
-        )
+        count = np.clip(np.sqrt(len(rows.x)) / 2 if options.n_states is None else 0, *constants.FINAL_ITERATIONS)
         tolerance = constants.TOLERANCE if options.ridge is None else 1e-9
         settings = self.recipe.settings(records, options.max_iterations or int(count), tolerance, integration=5e-3)
 
@@ -94,13 +89,9 @@ class Fitted:
         if options.solver == "ipopt" and spans is None:
             fit = advanced(fit, Aim(1))
             if fit.solution.status != INTERRUPTED:
-                problem, limits = (
-                    Regression(fit.family, *rows.scaled(None)),
-                    given_coordinates.limits_for(rows.frame, options),
-                )
-                fit = solving.by_ipopt(
-                    problem, fit, replace(settings, iterations=options.max_iterations or 1000), limits
-                )
+                problem = Regression(fit.family, *rows.scaled(None))
+                longer = replace(settings, iterations=options.max_iterations or 1000)
+                fit = solving.by_ipopt(problem, fit, longer, given_coordinates.limits_for(rows.frame, options))
             if aim.horizon == 1 or fit.solution.status == INTERRUPTED:
                 return replace(self, fit=fit)
         carried = advanced(fit, aim)
@@ -141,8 +132,7 @@ def predictors(team: Sequence[Fitted], records: Records, spans: Spans | None, gu
     if spans is None and guard:
         # A slow plant sums a step's error over many rows, so the smaller of the two residuals sets the accuracy.
         model = settled(model, whole.x, min(team[0].fit.solution.residual, team[0].fit.amplitude))[0]
-    ratios = constants.RATIOS[: 2 if spans else None] if model.guard and lags.n_feedback else (0.1,)
-    return [Predictor(model, lags, disturbance_ratio=ratio) for ratio in ratios]
+    return [Predictor(model, lags, disturbance_ratio=ratio) for ratio in constants.RATIOS]
 
 
 class Plan(NamedTuple):
@@ -156,9 +146,8 @@ class Plan(NamedTuple):
     def fits(self, records: Records, spans: Spans, parent: Fitted | None) -> Iterator[Fitted | None]:
         recipe, options = self.recipe, records.options
         rows = design(records, recipe.lags, recipe.integrating)
-        rng = np.random.default_rng(
-            [options.seed, recipe.start, *spans[0], recipe.aim.horizon > 1, *(self.shapes or [(0, 0)])[-1][1:]]
-        )
+        sizes = self.shapes[-1][1:] if self.shapes else (0,)
+        rng = np.random.default_rng([options.seed, recipe.start, *spans[0], recipe.aim.horizon > 1, *sizes])
         pose = rows.poser(spans, recipe.aim)
         settings = recipe.settings(records, self.iterations, constants.TOLERANCE, most_work=64, precise=0.0)
 
@@ -169,28 +158,19 @@ class Plan(NamedTuple):
             fit = parent.fit
         elif options.start is not None or isinstance(options.structure, Mask):
             family = given_coordinates.first_family(rows.frame, options, rng if recipe.start else None)
-            problem, longer = (
-                Regression(family, *rows.scaled(spans)),
-                recipe.settings(records, 2 * self.iterations, 1e-3),
-            )
-            fit = solving.from_given_start(problem, rows.arx(spans).amplitude, longer, True)
+            longer, amplitude = recipe.settings(records, 2 * self.iterations, 1e-3), rows.arx(spans).amplitude
+            fit = solving.from_given_start(Regression(family, *rows.scaled(spans)), amplitude, longer, True)
         elif recipe.aim.horizon == 1:
             yield kept(fit := rows.arx(spans))
         else:
             fit = rows.fallback(spans)
         if fit.solution.status != INTERRUPTED:
-            brief = (
-                settings if fit.family.shape.n_coupled else replace(settings, iterations=min(8, settings.iterations))
-            )
-            fit = solving.advanced(pose, fit, brief, same_problem=False)
+            brief = replace(settings, iterations=min(8, settings.iterations))
+            fit = solving.advanced(pose, fit, settings if fit.family.shape.n_coupled else brief, same_problem=False)
         yield kept(fit)
         idle = 0
         for shape in self.shapes:
-            if (
-                fit.solution.status in (INTERRUPTED, TIME_LIMIT)
-                or fit.escaped
-                or (idle > 1 and options.n_states is None)
-            ):
+            if fit.solution.status in (INTERRUPTED, TIME_LIMIT, ESCAPED) or (idle > 1 and options.n_states is None):
                 return
             if shape.n_coupled > fit.family.shape.n_coupled:
                 smaller, fit = fit, solving.grown(pose, fit, shape, rng, settings)
@@ -199,17 +179,4 @@ class Plan(NamedTuple):
 
 
 #: The values that a checkpoint may rebuild.
-PARTS: tuple[type, ...] = (
-    Fitted,
-    Recipe,
-    Aim,
-    Lags,
-    Frame,
-    Fit,
-    Family,
-    Parameters,
-    Shape,
-    Solution,
-    Objective,
-    Integrator,
-)
+PARTS = Fitted, Recipe, Aim, Lags, Frame, Fit, Family, Parameters, Shape, Solution, Objective, Integrator

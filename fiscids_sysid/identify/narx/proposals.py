@@ -19,8 +19,11 @@ from fiscids_sysid.model.flow.structures import LAYERS, Shape, n_fields
 
 @dataclass(frozen=True, eq=False)
 class NarxFamily:
+    """With `integrators`, outputs that wander slowly are also tried as sums of their changes."""
+
     records: Records
     space: LagSpace
+    integrators: bool = True
 
     @property
     def reach(self) -> int:
@@ -69,7 +72,7 @@ class NarxFamily:
                     entries += self._plan(Recipe(lags, aim, False, caution, start), None, most)
         y = self.records.y / self.records.unit
         # Outputs that wander this slowly may be those of an integrator, which noise hides from a linear model.
-        if len(y) >= 100 and np.var(y[20:] - y[:-20], axis=0).max() <= 0.5:
+        if self.integrators and len(y) >= 100 and np.var(y[20:] - y[:-20], axis=0).max() <= 0.5:
             for lags in ladder[1:3]:
                 entries += self._plan(Recipe(lags, self._aims(lags, horizon, True)[-1], True))
         return entries or [Entry(Plan(Recipe(ladder[0], Aim(1)), self._shapes(ladder[0]), constants.RACE_ROWS, 1))]

@@ -7,18 +7,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from fiscids_sysid.identify.records import Records, Spans
-from fiscids_sysid.identify.selection import folds
+from fiscids_sysid.identify.result import Solved
+from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.folds import Fold
 from fiscids_sysid.model import DynamicModel
-
-
-class Solved(NamedTuple):
-    """How a fit's last solve went. `defect` is 0 if it had no nodes."""
-
-    status: str
-    costs: tuple[float, ...]
-    defect: float
-    ridge: float
 
 
 class Fitted(Protocol):
@@ -69,6 +61,10 @@ class Candidate:
     way: int
     row: dict[str, Any]
     price: float = 1.0
+
+    @property
+    def rank(self) -> float:
+        return (self.score + constants.EXACT) * self.price
 
 
 class Entry(NamedTuple):

@@ -17,7 +17,7 @@ from fiscids_sysid.files import write_atomically
 
 logger = logging.getLogger(__name__)
 # The number is raised whenever the same task would give another result.
-_RELEASE = f"{version('fiscids-sysid')}, search 2"
+_RELEASE = f"{version('fiscids-sysid')}, search 3"
 
 
 def _name(kind: type) -> str:

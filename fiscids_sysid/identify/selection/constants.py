@@ -46,9 +46,9 @@ SLOW_ERRORS = 0.3
 #: Past so many output values a record is long: each member's final fit takes seconds.
 LONG_RECORD = 30_000
 #: More members lessen the seed's effect. Unless the record is long, up to so many join if they are within this factor.
-LARGEST_TEAM, CLOSE = 9, 1.5
-#: Models of one family err alike, so each better one of its own family costs a leader this factor.
-KIN = 1.03
+LARGEST_TEAM, CLOSE = 11, 1.4
+#: A leader whose held-out errors differ by less than this share from a better one's pays this factor for each such.
+ALIKE, REPEAT = 0.2, 1.1
 #: No member counts as further from the members' median than this share of the held-out error. Up to 2 the mean
 #: over the records is the same, but the worst record gets worse.
 LEEWAY = 0.3
@@ -62,7 +62,7 @@ DISSENT = 0.3
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.
 SETBACK = 1.25
 #: It also gives way if noise of this share of the inputs' spread, in one of so many runs, throws it off by a whole
-#: spread, and by this factor more.
+#: spread, and by this factor more. A mean would outvote it, but a single model has no such help.
 SHAKE, SHAKES, BRITTLE = 0.5, 4, 3.0
 #: A state-space fit stops once a round gains less than this share over √errors, which is within the misfit's own noise.
 FINAL_GAIN = 0.5
@@ -103,8 +103,8 @@ NARX_HORIZONS = (8, 50)
 CAUTION = 4.0
 #: The products a row of JᵀJ that a candidate may cost.
 MOST_PRODUCTS = 450_000
-#: How far a run's start trusts the model over its warm-up. The race tries the first two.
-RATIOS = (None, 0.01, 1.0, 0.1, 1e-3)
+#: The race tries two starts of a run: one trusts the model as far as the warm-up's measurements, and one far more.
+RATIOS = (1.0, 0.01)
 
 # ---- State space ----
 ORDERS = (1, 2, 3, 4, 6, 9)

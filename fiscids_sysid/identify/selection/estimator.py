@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 from fiscids_sysid.errors import EscapeError, InputError
 from fiscids_sysid.identify import signals
 from fiscids_sysid.identify.estimator import DynamicEstimator
-from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, checked_options, one_of, silent
+from fiscids_sysid.identify.options import SEARCH_SHARE, Options, Progress, checked_options, silent
 from fiscids_sysid.identify.records import FREE_RUN, Records, Spans
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, FitResult, in_spite_of_ctrl_c, integration_error
+from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, integration_error, reported
 from fiscids_sysid.identify.selection import constants, final, intervals
 from fiscids_sysid.identify.selection.candidates import Candidate, Entry, Family, Trial
 from fiscids_sysid.identify.selection.checkpoint import Checkpoint, digest
@@ -39,7 +39,6 @@ class _Choice:
     """What a refit needs of a fit: the chosen candidates, each with its final fit alone, and how they were judged."""
 
     team: tuple[Candidate, ...]
-    reach: int
     horizon: float
     means: Array
 
@@ -66,13 +65,15 @@ class RacingEstimator(DynamicEstimator):
     def _most_members(self) -> int:
         return 1
 
-    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
+    def _finished(self, model: Any, records: Records, data: signals.Training, cut_short: bool) -> DynamicModel:
         """Return the model with the data's names and its baseline."""
         raise NotImplementedError
 
-    def _ways(self, fits: Sequence[Any], records: Records, spans: Spans | None) -> list[Sequence[DynamicModel]]:
-        """Return the models to average, each in all its ways of starting."""
-        return [fit.models(records, spans) for fit in fits]
+    def _mean(self, team: list[Candidate], fits: Sequence[Any], records: Records, spans: Spans | None) -> DynamicModel:
+        """Return the one model of the team's fits to these spans. Each starts its runs in the way that validated."""
+        models = tuple(fit.models(records, spans)[each.way] for each, fit in zip(team, fits, strict=True))
+        guard = leeway(team, records) if len(team) > 2 else None
+        return MeanModel(models, leeway=guard) if len(team) > 1 else models[0]
 
     def _options(self) -> Options:
         return checked_options(self.get_params(deep=False))
@@ -83,13 +84,12 @@ class RacingEstimator(DynamicEstimator):
 
     @property
     def _horizon(self) -> float:
-        if is_integer(self.objective) and int(self.objective) >= 1:
-            return int(self.objective)
-        if not isinstance(self.objective, str):
-            raise InputError(
-                f"objective must be 'simulation', 'one-step' or a number of steps, not {self.objective!r}."
-            )
-        return 1 if one_of(self.objective, "objective", ("simulation", "one-step")) == "one-step" else FREE_RUN
+        given, named = self.objective, {"simulation": FREE_RUN, "one-step": 1}
+        if is_integer(given) and int(given) >= 1:
+            return int(given)
+        if not isinstance(given, str) or given not in named:
+            raise InputError(f"objective must be 'simulation', 'one-step' or a number of steps, not {given!r}.")
+        return named[given]
 
     def fit(
         self, u: Any, y: Any = None, sample_weight: Any = None, progress: Progress | None = None, *, time: Any = None
@@ -136,11 +136,10 @@ class RacingEstimator(DynamicEstimator):
         with blas_threads():
             # A fit leaves this share of its time budget to the same steps.
             records = replace(data.records(options.within(1 - SEARCH_SHARE)), means=choice.means)
-            signals.require_rows(
-                records, self.predictor_.least_warm_up, self.predictor_.least_warm_up + records.u.shape[1]
-            )
+            reach = self.predictor_.least_warm_up
+            signals.require_rows(records, reach, reach + records.u.shape[1])
             workers = Workers(records, options.n_jobs, records.options.deadline, len(choice.team) > 1)
-            race = Race(records, self.predictor_.least_warm_up, choice.horizon, workers, progress or silent)
+            race = Race(records, reach, choice.horizon, workers, progress or silent)
             team = race.again([Entry(final.Again(), each) for each in choice.team]) or list(choice.team)
             members = final.members(records, race, team, len(team))
             return clone(self)._keep(data, records, race, members, began)._diagnosed(data)
@@ -158,50 +157,29 @@ class RacingEstimator(DynamicEstimator):
         return workers
 
     def _keep(self, data: signals.Training, records: Records, race: Race, finished: final.Team, began: float) -> Self:
-        team, members = list(finished), finished.values()
+        team, (fits, *fold_fits) = list(finished), zip(*finished.values(), strict=True)
         used, stopped = team[0].folds, race.workers.stopped
-        fits, self._cut_short = [member.fit for member in members], bool(stopped)
+        self.structure_ = " + ".join(dict.fromkeys(fit.row()["structure"] for fit in fits))
 
         def frozen(again: str | None) -> tuple[DynamicModel, list[DynamicModel], str | None]:
-            held_out, room = [], leeway(team, records)
-            for k, fold in enumerate(used):
-                pairs = zip(
-                    self._ways([each.fold_fits[k] for each in members], records, fold.training), team, strict=False
-                )
-                held_out.append(_mean([ways[min(each.way, len(ways) - 1)] for ways, each in pairs], room))
-            model = _mean([ways[final.best_way(ways, records)] for ways in self._ways(fits, records, None)], room)
-            model = replace(model, bands=intervals.bands(held_out, records, used, race.reach) if used else None)  # type: ignore[type-var]
-            return self._finished(model, records, data, fits), held_out, again or stopped
+            held_out = [self._mean(team, fold_fits[k], records, fold.training) for k, fold in enumerate(used)]
+            model: Any = self._mean(team, fits, records, None)
+            model = replace(model, bands=intervals.bands(held_out, records, used, race.reach))
+            return self._finished(model, records, data, bool(stopped)), held_out, again or stopped
 
         self.predictor_, held_out, stopped = in_spite_of_ctrl_c(frozen)
         self.fold_models_ = tuple(held_out) if records.durations is None and len(held_out) > 1 else ()
-        solved, table = fits[0].solved, race.table(team)
+        table = [each.row | {"validation": each.score, "chosen": each in team} for each in race.every]
         self.candidates_ = Candidates(pd.DataFrame(table)) if table else None
-        self.structure_ = " + ".join(dict.fromkeys(fit.row()["structure"] for fit in fits))
-        kept = [replace(each, fits=(fit,), folds=()) for each, fit in zip(team, fits, strict=True)]
-        self._choice = _Choice(tuple(kept), race.reach, race.horizon, records.means)
+        kept = tuple(replace(each, fits=own[:1], folds=()) for each, own in finished.items())
+        self._choice = _Choice(kept, race.horizon, records.means)
         first, end = max(records.stretches, key=lambda span: span[1] - span[0])
         rows = slice(first, min(end, first + constants.RACE_ROWS))
         flows = [each.flow(records.u[rows], records.y[rows]) for each in self.predictor_.members or [self.predictor_]]
-        error = max(integration_error(*flow) for flow in flows if flow)
-        if (limits := records.options.constraints) is not None:
-            self._check_constraints(limits, records, stopped or solved.status)
-        costs = np.array(solved.costs)
-        self.result_ = FitResult(
-            stopped or solved.status,
-            len(costs) - 1,
-            costs,
-            solved.defect,
-            error,
-            solved.ridge,
-            "compiled",
-            perf_counter() - began,
-        )
+        self.result_ = reported(fits[0].solved, stopped, max(integration_error(*flow) for flow in flows if flow), began)
+        if records.options.constraints is not None:
+            self._check_constraints(records.options.constraints, records, self.result_.status)
         return self
 
     def _check_constraints(self, limits: Any, records: Records, status: str) -> None:
         raise NotImplementedError
-
-
-def _mean(models: Sequence[DynamicModel], leeway: Array) -> DynamicModel:
-    return models[0] if len(models) == 1 else MeanModel(tuple(models), leeway=leeway if len(models) > 2 else None)

@@ -5,7 +5,7 @@ leaders of the last, so losers cost nothing more. The effort follows from the da
 a seeded race always has the same result.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +16,7 @@ from fiscids_sysid.identify.records import FREE_RUN, Records
 from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate, Entry, Family, Task, Trial, run_task
 from fiscids_sysid.identify.selection.workers import Workers
+from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.shooting.damped import INTERRUPTED, TIME_LIMIT
 
 
@@ -24,14 +25,10 @@ def _price(row: dict[str, Any], records: Records) -> float:
     return float(row["parameters"] ** constants.PARSIMONY * (1 + crowding) * constants.DRIFT ** row["integrating"])
 
 
-def rank(candidate: Candidate) -> float:
-    return (candidate.score + constants.EXACT) * candidate.price
-
-
 def leaders(candidates: Sequence[Candidate]) -> list[Candidate]:
     """Return the best candidate of each kind, best first. Of kinds that came to the same model, one is kept."""
     best: dict[Any, Candidate] = {}
-    for candidate in sorted(candidates, key=rank):
+    for candidate in sorted(candidates, key=lambda each: each.rank):
         best.setdefault(candidate.fits[0].kind, candidate)
     ranked = list(best.values())
     return ranked[:1] + [
@@ -55,14 +52,14 @@ class Race:
     def run(self, families: Sequence[Family]) -> None:
         self.candidates, self._done = {family: [] for family in families}, set()
         for stage, name in enumerate(constants.ROUNDS):
-            best = min((each.score for own in self.candidates.values() for each in own), default=np.inf)
+            best, fields = min((each.score for each in self.every), default=np.inf), self.candidates.items()
             if stage == constants.OPENING_ROUNDS and (horizon := self._horizon_that_tells(best)) != self.horizon:
                 self.horizon = horizon
                 return self.run(families)
-            if best < constants.EXACT and all(map(self._has_eligible, self.candidates)):
+            if best < constants.EXACT and all(any(map(family.eligible, own)) for family, own in fields):
                 break
             entries: dict[Entry, Family] = {}
-            for family, own in self.candidates.items():
+            for family, own in fields:
                 if stage < constants.OPENING_ROUNDS or any(each.score <= constants.CONTENDER * best for each in own):
                     entries |= dict.fromkeys(family.entries(stage, leaders(own), self.horizon), family)
             fresh = [entry for entry in entries if entry not in self._done]
@@ -70,8 +67,10 @@ class Race:
                 self.candidates[entries[entry]] += found
         return None
 
-    def _has_eligible(self, family: Family) -> bool:
-        return any(map(family.eligible, self.candidates[family]))
+    @property
+    def every(self) -> list[Candidate]:
+        """All the candidates, the best score first."""
+        return sorted((each for own in self.candidates.values() for each in own), key=lambda each: each.score)
 
     def _horizon_that_tells(self, best: float) -> float:
         """Return the horizon to judge by. A free run tells nothing if no model follows the record in one.
@@ -83,10 +82,15 @@ class Race:
         if self.horizon != FREE_RUN or self.workers.stopped:
             return self.horizon
         if self.records.feedback:
-            unbiased = (each for own in self.candidates.values() for each in own if each.row["horizon"] == 1)
-            noises = (self._noise(each) for each in unbiased if each.score < constants.FOLLOWS)
-            return FREE_RUN if any(noise < constants.QUIET_LOOP for noise in noises) else 1
+            unbiased = (each for each in self.every if each.row["horizon"] == 1 and each.score < constants.FOLLOWS)
+            return FREE_RUN if any(self._noise(each) < constants.QUIET_LOOP for each in unbiased) else 1
         return FREE_RUN if best < constants.HOPELESS else constants.FEW_STEPS
+
+    def errors(self, candidate: Candidate) -> Iterator[Array]:
+        """Yield its errors on each held-out span."""
+        for fit, fold in zip(candidate.fits, candidate.folds, strict=True):
+            model = fit.models(self.records, fold.training)[candidate.way]
+            yield from (own for own, _ in folds.errors(model, self.records, fold.held_out, self.reach, self.horizon))
 
     def _noise(self, candidate: Candidate) -> float:
         """Return its one-step error on the last fold."""
@@ -108,12 +112,13 @@ class Race:
             for plan, parent in entries
             for k, fold in enumerate(self.folds)
         ]
-
-        def tick(share: float) -> None:
-            self.progress(constants.RACE_SHARE * (stage + share) / len(constants.ROUNDS), name)
-
+        tick = self.ticker(name, *(constants.RACE_SHARE * k / len(constants.ROUNDS) for k in (stage, stage + 1)))
         results, count = self.workers.run(run_task, tasks, _status, tick), len(self.folds)
         return [[*self._scored(tasks[k : k + count], results[k : k + count])] for k in range(0, len(tasks), count)]
+
+    def ticker(self, name: str, first: float, last: float) -> Callable[[float], None]:
+        """Return what reports the progress of a step that takes the fit from one share to another."""
+        return lambda share: self.progress(first + share * (last - first), name)
 
     def _scored(self, tasks: Sequence[Task], results: Sequence[list[Trial] | None]) -> Iterator[Candidate]:
         for trials in zip(*(result or [] for result in results), strict=False):
@@ -125,10 +130,5 @@ class Race:
     def again(self, entries: Sequence[Entry]) -> list[Candidate]:
         """Return the candidates of these entries alone, on the last two folds."""
         self.folds = self.folds[-2:]
-        found = [each for own in self.fitted(entries, "validating", 0) for each in own]
-        self.candidates = {None: found}
-        return found
-
-    def table(self, team: Sequence[Candidate]) -> list[dict[str, Any]]:
-        every = sorted((each for own in self.candidates.values() for each in own), key=lambda each: each.score)
-        return [each.row | {"validation": each.score, "chosen": each in team} for each in every]
+        self.candidates = {None: [each for own in self.fitted(entries, "validating", 0) for each in own]}
+        return self.candidates[None]

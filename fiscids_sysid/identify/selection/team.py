@@ -1,56 +1,59 @@
 """Choose the candidates to keep: the near equals on the folds, or those of them that behave most like their mean."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
+from numpy.linalg import norm
 
 from fiscids_sysid.identify.fitting.assembly import guard_room
 from fiscids_sysid.identify.records import FREE_RUN, Records
 from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate, Fitted
-from fiscids_sysid.identify.selection.race import Race, leaders, rank
+from fiscids_sysid.identify.selection.race import Race, leaders
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.mean import pooled
 
 
-def _margin(best: Candidate, race: Race) -> float:
-    """Return the factor within which the folds cannot tell a candidate from this one.
-
-    White errors are noise that no model removes, so a larger one is a worse model. Slow ones are a few events' luck.
-    """
-    errors = [np.zeros((2, len(race.records.unit)))]
-    for fit, fold in zip(best.fits, best.folds if race.horizon == FREE_RUN else (), strict=False):
-        model = fit.models(race.records, fold.training)[best.way]
-        errors += (own for own, _ in folds.errors(model, race.records, fold.held_out, race.reach, FREE_RUN))
-    return float(constants.NEAR_EQUAL / folds.freshness(errors, None) ** constants.SLOW_ERRORS)
-
-
 def near_equals(race: Race) -> list[Candidate]:
-    """Return the leaders that are what the user asked for and validate about as well as the best, best first."""
+    """Return the leaders that are what the user asked for and that the folds cannot tell from the best, best first.
+
+    White errors are noise that no model removes, so a larger one is a worse model. Slow ones are a few events' luck,
+    and widen the margin. A leader that repeats a better one's errors adds nothing to a vote, and moves down the list.
+    """
     own = (leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items())
-    ranks = {each: rank(each) * constants.KIN**k for family in own for k, each in enumerate(family)}
-    team = sorted(ranks, key=ranks.__getitem__)[: constants.TEAM if race.records.long else constants.LARGEST_TEAM]
-    margin = _margin(team[0], race) if len(team) > 1 else 1.0
-    limits = [margin] * constants.TEAM + [min(margin, constants.CLOSE)] * len(team)
-    return [each for each, limit in zip(team, limits, strict=False) if ranks[each] <= limit * ranks[team[0]]]
+    ranked = sorted(chain(*own), key=lambda each: each.rank)
+    if len(ranked) < 2:
+        return ranked
+    most, best = constants.TEAM if race.records.long else constants.LARGEST_TEAM, ranked[0].rank
+    fresh = folds.freshness([*race.errors(ranked[0])], None) if race.horizon == FREE_RUN else 1.0
+    limit = best * constants.NEAR_EQUAL / fresh**constants.SLOW_ERRORS
+    near = [each for each in ranked[: 2 * most] if each.rank <= limit]
+    errors = np.array([np.vstack([*race.errors(each)]).ravel() for each in near])
+    repeats = [np.sum(norm(errors[:k] - own, axis=1) < constants.ALIKE * norm(own)) for k, own in enumerate(errors)]
+    order = np.argsort([each.rank * constants.REPEAT**count for each, count in zip(near, repeats, strict=True)])
+    team = [near[k] for k in order[:most]]
+    return [each for k, each in enumerate(team) if k < constants.TEAM or each.rank <= constants.CLOSE * best]
 
 
 def leeway(team: Sequence[Candidate], records: Records) -> Array:
     return (constants.LEEWAY * team[0].score + constants.EXACT) * records.unit
 
 
-def _imagined(records: Records, reach: int, enlarged: float) -> Iterator[tuple[Array, Array]]:
+def _imagined(records: Records, reach: int, room: float) -> Iterator[tuple[Array, Array]]:
     """Yield inputs and a warm-up that no one measured: one moment goes on with another's inputs, made larger."""
     rng, (first, end) = np.random.default_rng(0), max(records.stretches, key=lambda span: span[1] - span[0])
     warm_up, length = max(reach, min(constants.WARM_UP, (end - first) // 2)), len(records.y) // 4
     length, count, rest = min(length, constants.LONG_HORIZON), records.u.shape[1], records.means[len(records.unit) :]
-    for share in np.linspace(0, enlarged, min(constants.IMAGINED_RUNS, constants.MOST_HELD_OUT // max(length, 1))):
+    runs = min(constants.IMAGINED_RUNS, constants.MOST_HELD_OUT // max(length, 1))
+    for share in np.linspace(0, constants.ENLARGED * room, runs):
         at, other = rng.integers(first, max(end - warm_up, first + 1)), rng.integers(len(records.y)) + np.arange(length)
         u = records.driven.take(other, axis=0, mode="wrap")
         u[:, :count] += share * (u[:, :count] - rest) * ~np.isin(range(count), records.two_level)
         yield np.vstack([records.driven[at : at + warm_up], u]), records.y[at : at + warm_up]
 
 
+@np.errstate(all="ignore")
 def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Race, most: int) -> list[Candidate]:
     """Return at most so many of the team: those whose fits should err least on unseen inputs.
 
@@ -61,12 +64,14 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
         return team[:most]
     records, least, distances = race.records, min(each.score for each in team), list[Array]()
     spans = folds.thinned(records.stretches, 2 * constants.MOST_HELD_OUT)
-    models = [fit(each).models(records, spans)[each.way] for each in team]
-    for u, y in _imagined(records, race.reach, constants.ENLARGED * min(guard_room(least), constants.MOST_ENLARGED)):
-        with np.errstate(all="ignore"):
+    try:
+        models = [fit(each).models(records, spans)[each.way] for each in team]
+        for u, y in _imagined(records, race.reach, min(guard_room(least), constants.MOST_ENLARGED)):
             runs = np.nan_to_num([model.free_run(u, y)[0][len(y) :] for model in models], nan=np.inf).clip(-1e99, 1e99)
-        away = (runs - pooled(list(runs), leeway(team, records))) / records.unit
-        distances.append(np.sqrt(np.mean(away**2, axis=(1, 2))))
+            away = (runs - pooled(list(runs), leeway(team, records))) / records.unit
+            distances.append(np.sqrt(np.mean(away**2, axis=(1, 2))))
+    except KeyboardInterrupt:
+        return team[:most]
     scores, weight = ([each.score for each in team], constants.DISSENT) if records.long else (least, 1.0)
     merits = np.hypot(scores, weight * np.mean(distances, axis=0)) * [each.price for each in team]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]

@@ -194,7 +194,7 @@ class QStateSpace(RacingEstimator):
             )
         ]
 
-    def _finished(self, model: Any, records: Records, data: signals.Training, fits: Sequence[Any]) -> DynamicModel:
+    def _finished(self, model: Any, records: Records, data: signals.Training, cut_short: bool) -> DynamicModel:
         model, names = model.untimed(), {"input_names": data.input_names, "output_names": data.output_names}
         states = data.output_names if model.measured else model.state_names
         results = [f"d{name}/dt" if model.substeps else f"{name}[t+1]" for name in states]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fiscids_sysid.identify.records import Records, Spans
+from fiscids_sysid.identify.result import Solved
 from fiscids_sysid.identify.selection import constants
-from fiscids_sysid.identify.selection.candidates import Solved
 from fiscids_sysid.identify.selection.folds import thinned
 from fiscids_sysid.identify.state_space import growth, starts
 from fiscids_sysid.identify.state_space.assembly import Finished, finished, model_of, step_error
@@ -86,11 +86,11 @@ class Fitted:
         }
 
     def models(self, records: Records, spans: Spans | None) -> list[StateSpaceModel]:
-        """A fit of the prediction error starts its runs from its filter. Any other may start either way."""
+        """A fit of the prediction error starts its runs from its filter, and any other from a simulation."""
         seen = records.kept("output range", lambda: np.array([records.y.min(axis=0), records.y.max(axis=0)]))
         model = model_of(self.done, self.layout, self.scale, seen, records.options.guard or spans is not None)
-        ways = [replace(model, filtered_start=False), model] if model.filtered_start and self.horizon > 1 else [model]
-        return ways if records.durations is None else [way.timed() for way in ways]
+        model = replace(model, filtered_start=False) if model.filtered_start and self.horizon > 1 else model
+        return [model if records.durations is None else model.timed()]
 
     def fitting(self, records: Records, spans: Spans | None, horizon: float) -> Fitting:
         rows = self.scale.rows(records, spans or records.stretches, self.layout.delays)

@@ -19,7 +19,7 @@ from fiscids_sysid.identify.fitting import given_coordinates
 from fiscids_sysid.identify.fitting.solving import Fit
 from fiscids_sysid.identify.options import Constraints, Progress, checked_options, silent
 from fiscids_sysid.identify.resources import blas_threads
-from fiscids_sysid.identify.result import Candidates, in_spite_of_ctrl_c, reported
+from fiscids_sysid.identify.result import Candidates, Solved, in_spite_of_ctrl_c, reported
 from fiscids_sysid.identify.static import race
 from fiscids_sysid.identify.static.reach import final_model
 from fiscids_sysid.identify.static.samples import Samples, frame_of
@@ -197,7 +197,7 @@ class QRegressor(Displayed, RegressorMixin, BaseEstimator):
         model, error = final_model(samples, fit)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         self.model_ = replace(model, regressor_names=names, output_names=self._output_names)
-        self.result_ = reported(fit, stopped, error, began)
+        self.result_ = reported(Solved.of(fit.solution), stopped, error, began)
         self.structure_ = fit.family.shape.structure if fit.family.shape.n_coupled else "linear"
         self._fit, self._frame = fit, samples.frame
         if self.constraints is not None:

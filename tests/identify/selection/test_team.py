@@ -1,4 +1,6 @@
+from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from fiscids_sysid.identify.narx.rows import Aim
 from fiscids_sysid.identify.options import Options
 from fiscids_sysid.identify.selection import folds, team
 from fiscids_sysid.identify.selection.candidates import Candidate
+from fiscids_sysid.identify.selection.race import Race
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 
@@ -62,3 +65,12 @@ def test_one_stray_does_not_widen_an_interval_and_a_scatter_does():
     bands = ErrorBands([1], [0.95], np.ones((2, 1, 1)), agreement=[0.1])
     members = np.array([[0, 0, 0, 0, 50], [-0.2, -0.1, 0, 0.1, 0.2]]).T[:, :, None]
     assert_allclose(bands.widening(2, list(members))[:, 0], [1, np.sqrt(2)])
+
+
+def test_models_that_err_alike_give_way_to_one_that_errs_otherwise():
+    copies = [replace(candidate(1.1 + k / 2000), score=0.1 + k / 1000) for k in range(12)]
+    other, poor = replace(candidate(0.88), score=0.12), replace(candidate(0.5), score=0.5)
+    found = Race(RECORDS, 1, np.inf, None, None)
+    # A family for each, since a family keeps only its best of a kind.
+    found.candidates = {Mock(): [each] for each in (poor, other, *copies)}
+    assert team.near_equals(found) == [*copies[:2], other, *copies[2:10]]
