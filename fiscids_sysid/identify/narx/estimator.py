@@ -21,6 +21,7 @@ from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate, Family
 from fiscids_sysid.identify.selection.estimator import RacingEstimator
 from fiscids_sysid.identify.selection.race import Race, leaders
+from fiscids_sysid.identify.selection.team import central
 from fiscids_sysid.model import DynamicModel, Lags, Mask, Predictor, QModel
 
 logger = logging.getLogger(__name__)
@@ -35,9 +36,10 @@ def named_predictor(predictor: Predictor, records: Records, data: signals.Traini
 
 
 def _averaged(near_equals: list[Candidate], race: Race) -> list[Candidate]:
-    """Return the best, and each other that improves their mean on the folds.
+    """Return the most central, and each other that improves their mean on the folds.
 
-    A mean of one-step predictors feeds back its own outputs, so it may run far worse than any of them does.
+    A mean of one-step predictors has no vote to overrule a stray. It also feeds back its own outputs, so it may run far
+    worse than any of them does.
     """
 
     def score(team: list[Candidate]) -> float:
@@ -47,9 +49,11 @@ def _averaged(near_equals: list[Candidate], race: Race) -> list[Candidate]:
             errors.append(folds.error(model, race.records, fold.held_out, race.reach, race.horizon))
         return float(folds.overall(np.array(errors)))
 
-    team, least = near_equals[:1], min((each.score for each in near_equals[:1]), default=0.0)
-    for each in near_equals[1:]:
-        if not race.workers.stopped and (own := score([*team, each])) < (1 - constants.TOLERANCE) * least:
+    team = central(near_equals, lambda each: each.fits[-1], race, 1)
+    least = team[0].score
+    for each in near_equals:
+        suits = each not in team and each.row["integrating"] == team[0].row["integrating"] and not race.workers.stopped
+        if suits and (own := score([*team, each])) < (1 - constants.TOLERANCE) * least:
             team, least = [*team, each], own
     return team
 
@@ -154,7 +158,7 @@ class QNARX(RacingEstimator):
         """Return the near equals that one predictor can hold. With N given, a far better linear model stands in."""
         found, options = super()._team(race), race.records.options
         if options.n_states is None:
-            return _averaged([each for each in found if each.row["integrating"] == found[0].row["integrating"]], race)
+            return found and _averaged(found, race)
         linear = leaders([each for each in race.every if not each.fits[0].shape.n_coupled and not options.prescribed])
         return linear[:1] if linear and (not found or constants.SETBACK * linear[0].score < found[0].score) else found
 

@@ -56,6 +56,11 @@ def test_a_narx_model_joins_the_mean_only_if_it_cancels_an_error():
     assert estimator._averaged([high, higher, low], RACE) == [high, low]
 
 
+def test_a_narx_mean_does_not_start_from_a_stray_that_validates_best():
+    stray, others = replace(candidate(2.0), score=0.01), [candidate(gain) for gain in (1.1, 1.12, 1.08)]
+    assert stray not in estimator._averaged([stray, *others], RACE)
+
+
 def test_freshness_is_one_less_the_correlation_of_an_autoregression():
     errors = lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=(2, 20_000)))
     assert_allclose(folds.freshness([own[:, None] for own in errors], 0), 0.1, rtol=0.1)
