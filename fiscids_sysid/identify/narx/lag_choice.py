@@ -104,9 +104,11 @@ class LagSpace:
         clear = tuple(
             dead + 1 if dead else min(delay, 1) for dead, delay in zip(records.dead_times, delays, strict=True)
         )
-        wanted = [Orders(k, k, delays) for k in constants.LAG_ORDERS] + [Orders(2, 1, delays)]
-        # A slowly changing input can fake a delay, so a few lags with only the clear dead times are tried too.
-        wanted += [Orders(k, k, clear) for k in (2, 4) if max(np.abs(np.subtract(clear, delays)), default=0) > 2]
+        # A slowly changing input can fake a delay, so one far from the diagnosed dead time gets only a few lags.
+        doubtful = max(np.abs(np.subtract(clear, delays)), default=0) > 2
+        likely = clear if doubtful else delays
+        wanted = [Orders(k, k, likely) for k in constants.LAG_ORDERS] + [Orders(2, 1, likely)]
+        wanted += [Orders(k, k, delays) for k in (2, 4) if doubtful]
         return self._allowed(wanted) or [self.least()]
 
     def near(self, lags: Lags) -> list[Lags]:
