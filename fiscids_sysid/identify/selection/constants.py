@@ -55,8 +55,8 @@ LEEWAY = 0.3
 #: Where fewer models are wanted, the members also make so many runs where nothing was measured. Their inputs are up to
 #: this share larger, or up to so many times that where a guard would give more room.
 IMAGINED_RUNS, ENLARGED, MOST_ENLARGED = 24, 0.3, 4
-#: A long record's folds do tell near equals apart. Each keeps its own score, and its distance has only this weight.
-DISSENT = 0.3
+#: A member's distance from the mean in those runs has this weight. Its score has less: it was picked for being low.
+DISSENT = 2.0
 
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.

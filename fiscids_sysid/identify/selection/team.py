@@ -57,8 +57,9 @@ def _imagined(records: Records, reach: int, room: float) -> Iterator[tuple[Array
 def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Race, most: int) -> list[Candidate]:
     """Return at most so many of the team: those whose fits should err least on unseen inputs.
 
-    The guarded mean errs least there. A member's error is about the root of the squares of that error and of its
-    distance from the mean, and the distance needs no measurement.
+    The guarded mean errs least there. A member's error is about the root of the squares of its held-out error and of
+    its distance from the mean, and the distance needs no measurement. Runs are averaged geometrically, or the one that
+    throws every member off would decide alone.
     """
     if not 2 < len(team) > most or race.horizon != FREE_RUN or race.workers.stopped:
         return team[:most]
@@ -72,6 +73,6 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
             distances.append(np.sqrt(np.mean(away**2, axis=(1, 2))))
     except KeyboardInterrupt:
         return team[:most]
-    scores, weight = ([each.score for each in team], constants.DISSENT) if records.long else (least, 1.0)
-    merits = np.hypot(scores, weight * np.mean(distances, axis=0)) * [each.price for each in team]
+    errors = np.hypot([each.score + constants.EXACT for each in team], constants.DISSENT * np.array(distances))
+    merits = np.exp(np.log(errors).mean(axis=0)) * [each.price for each in team]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]
