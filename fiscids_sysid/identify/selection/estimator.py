@@ -113,7 +113,12 @@ class RacingEstimator(DynamicEstimator):
                     race.run(families)
                 except KeyboardInterrupt:
                     workers.stopped = INTERRUPTED
-            if not (team := in_spite_of_ctrl_c(lambda _: self._team(race))):
+
+            def chosen(again: str | None) -> list[Candidate]:
+                workers.stopped = again or workers.stopped
+                return self._team(race)
+
+            if not (team := in_spite_of_ctrl_c(chosen)):
                 if not workers.stopped and options.prescribed:
                     remedy = "Try another start, or structure='lossless'."
                     raise EscapeError(f"the model escaped on the training rows from every start. {remedy}")

@@ -13,6 +13,7 @@ from fiscids_sysid.identify.selection.candidates import Candidate, Fitted
 from fiscids_sysid.identify.selection.race import Race, leaders
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.mean import pooled
+from fiscids_sysid.shooting.damped import INTERRUPTED
 
 
 def near_equals(race: Race) -> list[Candidate]:
@@ -72,6 +73,7 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
             away = (runs - pooled(list(runs), leeway(team, records))) / records.unit
             distances.append(np.sqrt(np.mean(away**2, axis=(1, 2))))
     except KeyboardInterrupt:
+        race.workers.stopped = INTERRUPTED
         return team[:most]
     errors = np.hypot([each.score + constants.EXACT for each in team], constants.DISSENT * np.array(distances))
     merits = np.exp(np.log(errors).mean(axis=0)) * [each.price for each in team]

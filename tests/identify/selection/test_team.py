@@ -3,6 +3,7 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
@@ -30,10 +31,10 @@ FOLD = folds.Fold(((0, 300),), ((300, 400),))
 RACE = SimpleNamespace(records=RECORDS, reach=1, horizon=np.inf, workers=SimpleNamespace(stopped=None))
 
 
-def candidate(gain, price=1.0):
+def candidate(gain, price=1.0, pole=0.6):
     """The exact linear model of a plant with another gain, scored on the true plant's rows."""
     plan = plans.Plan(plans.Recipe(Lags([[1]], [[1]]), Aim(1)), (), 400, 1)
-    fit = next(plan.fits(records_of(gain), FOLD.training, None))
+    fit = next(plan.fits(records_of(gain, pole), FOLD.training, None))
     score = folds.error(fit.models(RECORDS, FOLD.training)[0], RECORDS, FOLD.held_out, 1, np.inf)
     return Candidate(plan, (fit,), (FOLD,), score, 0, fit.row(), price)
 
@@ -48,7 +49,29 @@ def test_the_model_kept_is_the_one_in_the_middle_and_not_the_first():
 
 
 def test_among_models_that_agree_within_their_error_the_simplest_is_kept():
-    assert kept([candidate(1.2, 1.1), candidate(1.21, 1.0), candidate(1.19, 1.1)], 1) == [1]
+    assert kept([candidate(1.2, 1.1), candidate(1.205, 1.0), candidate(1.195, 1.1)], 1) == [1]
+
+
+def test_one_run_that_throws_every_member_off_does_not_decide(monkeypatch):
+    """The plant's pole is 0.6. A wrong gain shows in every run, and a wrong pole in one start from very far away."""
+    calm, far = (U[:50, None], np.zeros((1, 1))), (np.zeros((50, 1)), np.full((1, 1), 1e4))
+    monkeypatch.setattr(team, "_imagined", lambda *_: [calm] * 9 + [far])
+    members = [replace(each, score=0.01) for each in (candidate(0.8), candidate(1.2), candidate(1.0, pole=0.59))]
+    assert kept(members, 1) == [2]
+
+
+@pytest.mark.parametrize("step", ["_imagined", "leaders"])
+def test_ctrl_c_while_the_team_is_chosen_ends_the_fit_with_a_model(step, monkeypatch):
+    original = getattr(team, step)
+
+    def interrupt(*_):
+        monkeypatch.setattr(team, step, original)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(team, step, interrupt)
+    y = np.tanh(RECORDS.y[:, 0]) + 0.02 * np.random.default_rng(2).normal(size=400)
+    narx = estimator.QNARX(y_lags=1, u_lags=1, random_state=0, n_jobs=1).fit(U, y)
+    assert narx.result_.status == "interrupted" and np.std(narx.simulate(U, y[:5]) - y) < 0.05
 
 
 def test_a_narx_model_joins_the_mean_only_if_it_cancels_an_error():
