@@ -1,6 +1,5 @@
 """Size a model's intervals from its errors on held-out rows."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -22,7 +21,6 @@ _PREDICTED_ROWS = 4000
 
 
 class _Run(NamedTuple):
-    fold: int
     errors: Array
     members: list[Array]
 
@@ -51,12 +49,12 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
     """Return the quantiles of each fold's model's errors on its held-out rows, or None if there are none to take."""
     ahead, runs, drifts = list[Array](), list[_Run](), list[bool]()
     with np.errstate(all="ignore"):
-        for k, (model, fold) in enumerate(zip(models, held_out, strict=True)):
+        for model, fold in zip(models, held_out, strict=True):
             ahead += _ahead(model, records, folds.thinned(fold.held_out, _PREDICTED_ROWS // len(models), 2), reach)
             for rows, warm_up in folds.runs(records, fold.held_out, reach):
                 u, y = records.driven[rows], records.y[rows]
                 members = [each.free_run(u, y[:warm_up])[0][warm_up:] for each in model.members or [model]]
-                runs.append(_Run(k, pooled(members, getattr(model, "leeway", None)) - y[warm_up:], members))
+                runs.append(_Run(pooled(members, getattr(model, "leeway", None)) - y[warm_up:], members))
                 drifts += [_integrates(model, records, rows, warm_up)] if len(drifts) < 4 else []
         if not ahead or not runs:
             return None
@@ -65,13 +63,10 @@ def bands(models: Sequence[DynamicModel], records: Records, held_out: Sequence[F
         size = np.sqrt(np.mean(_sizes(free, records) ** 2, axis=0)) + 1e-12 * records.unit
         drift_rows = float(max(len(run.errors) for run in runs)) if np.mean(drifts) > 0.5 else None
         agreement = constants.AGREEMENT * size if models[0].members else None
-        found, by_fold = ErrorBands(_HORIZONS, _LEVELS, widths, drift_rows, agreement), defaultdict(list)
-        for k, errors, members in runs:
-            by_fold[k].append(_sizes(errors / found.widening(len(errors), members), records))
-        # One fold often has to extrapolate, which the final model need not. Pooled, it alone would set the width.
-        each_fold = np.array([np.quantile(np.vstack(own), _LEVELS, axis=0) for own in by_fold.values()])
+        found = ErrorBands(_HORIZONS, _LEVELS, widths, drift_rows, agreement)
+        levelled = np.vstack([errors / found.widening(len(errors), members) for errors, members in runs])
         # n errors count as about n·fresh/2 independent ones.
         fresh = folds.freshness([run.errors for run in runs], 0)
         doubt = constants.UNSEEN * (1 - fresh) / np.sqrt(1 + len(free) * fresh / 2)
-        widths[-1] = (1 + doubt) * records.unit * folds.overall(each_fold / records.unit)
+        widths[-1] = (1 + doubt) * np.quantile(_sizes(levelled, records), _LEVELS, axis=0)
     return replace(found, widths=widths)
