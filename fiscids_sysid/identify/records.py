@@ -26,8 +26,9 @@ class Records:
     `means`, of the outputs and then the inputs, are the centre that all models of these records share. If the rows are
     unevenly spaced, `durations` has the time from each to the next.
 
-    The rest is what the experiment can show. Under `feedback` an input follows the outputs. The inputs `two_level` can
-    show no nonlinearity, and with `one_event` none of them moves more than a few times.
+    The rest is what the experiment can show. Under `feedback` an input follows the outputs, and if the plant is
+    `controlled`, more than loosely. The inputs `two_level` can show no nonlinearity, and with `one_event` none of them
+    moves more than a few times.
     """
 
     u: Array
@@ -39,6 +40,7 @@ class Records:
     sample_time: float | None = None
     durations: Array | None = None
     feedback: bool = False
+    controlled: bool = False
     two_level: tuple[int, ...] = ()
     one_event: bool = False
     dead_times: tuple[int, ...] = ()

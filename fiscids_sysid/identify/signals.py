@@ -92,6 +92,7 @@ class Training:
             means,
             *timing,
             bool(found.feedback),
+            found.feedback != found.loose,
             found.two_level,
             one_event,
             found.dead_times,

@@ -64,6 +64,30 @@ def test_an_unstable_plant_keeps_its_poles_by_default():
     assert_allclose(np.sort(np.abs(control.equilibrium(fit, y=0.01).poles))[-2:], [0.801, 1.248], atol=0.02)
 
 
+def test_an_instability_that_swings_is_kept_where_the_data_demand_it():
+    rng, u, y = np.random.default_rng(0), np.zeros(600), np.zeros(601)
+    for t, wanted in enumerate(np.repeat(rng.uniform(-1, 1, 30), 20)):
+        u[t] = wanted + 1.5 * y[t]
+        y[t + 1] = -1.2 * y[t] + u[t] + 0.01 * rng.normal()
+    with pytest.warns(DataWarning, match="follows the output"):
+        fit = QStateSpace(structure="linear", n_jobs=1).fit(u, y[:-1])
+    assert control.equilibrium(fit, y=0.0).poles.real.min() == pytest.approx(-1.2, abs=0.02)
+
+
+@pytest.mark.parametrize("by_law", [True, False])
+def test_an_input_that_follows_the_output_stops_the_free_run_from_judging_only_if_it_obeys_a_law(by_law):
+    """The plant has a measured input d and a slow load. The other input is a PI law's, or a noisy meter's reading."""
+    rng, a, b, law = np.random.default_rng(0), [1, -0.9], [0, 0.2], ([1.0, -0.9], [1, -1])
+    d, load = np.repeat(rng.uniform(-1, 1, 40), 15), lfilter([0.1], [1, -0.9], rng.normal(size=600))
+    y = lfilter(np.convolve(b, law[1]), np.convolve(a, law[1]) + by_law * np.convolve(b, law[0]), d + load)
+    y += 0.03 * rng.normal(size=600)
+    other = lfilter(*law, -y) if by_law else lfilter([0, -1], [1, -0.5], y) + 0.05 * rng.normal(size=600)
+    with pytest.warns(DataWarning, match="cannot identify the plant"):
+        fit = QNARX(1, y_lags=2, u_lags=2, n_jobs=1).fit(np.column_stack([other, d]), y)
+    assert fit.diagnosis_.loose == (() if by_law else (0,))
+    assert (fit.candidates_.table.horizon.max() == 1) == by_law
+
+
 def test_a_point_of_rest_that_only_the_guard_makes_is_outside_the_fitted_range(root, monkeypatch):
     monkeypatch.syspath_prepend(root)
     from studies.accuracy.closed_loop import record

@@ -40,6 +40,8 @@ class Diagnosis:
     - `oversampling`: how many rows could be averaged into one, or 1 unless that is very many.
     - `dead_times`: for each input, the samples beyond the usual one before it shows in an output. Its first lag that
       matters is one more. It is 0 where no dead time is clear.
+    - `loose`: the inputs under `feedback` that obey no law and have no effect that can be measured, as a signal may
+      that is only recorded beside the outputs.
     """
 
     input_names: tuple[str, ...] = ()
@@ -52,6 +54,7 @@ class Diagnosis:
     oversampling: int = 1
     dead_times: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
+    loose: tuple[int, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -126,6 +129,7 @@ def diagnose(
         drifting=tuple(np.flatnonzero(drifts).tolist()),
         oversampling=time_scales.oversampling(*longest),
         dead_times=tuple(0 if k in unexcited + tones else time_scales.dead_time(stretches, k) for k in range(n_inputs)),
+        loose=tuple(k for k in unexcited if not feedback.obeys_a_law(loops[k], k)),
     )
     findings = [
         *_of_feedback(diagnosis, unexcited),

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fiscids_sysid.assess.experiment.regression import (
+    ROUNDING,
     SIGNIFICANT,
     Lagged,
     design,
@@ -203,6 +204,16 @@ def _switches_at_thresholds(data: Lagged, k: int) -> bool:
         if all(crossings) and np.ptp(np.quantile(waits, [0.1, 0.9])) > 1:
             return True
     return False
+
+
+def obeys_a_law(stretches: Stretches, k: int) -> bool:
+    """Say whether, on most rows, the outputs explain nearly all of input k that the inputs' past does not."""
+    if (found := _lagged(stretches)) is None:
+        return False
+    data, past = found
+    target, tables = data.u[data.rows, k], _tables(data, k, past)
+    own, with_present = (spread(target - X @ solve_most_rows(X, target)) ** 2 for X in tables[::2])
+    return with_present < (1 - _NEARLY_ALL) * own + 10 * ROUNDING**2
 
 
 def excited(stretches: Stretches, k: int) -> bool:

@@ -26,7 +26,7 @@ def arx_baseline(records: Records, input_names: tuple[str, ...], output_names: t
     ladder = [lags for lags in space.ladder() if records.count(lags.max_lag) > 2 * len(lags.pairs)]
     if records.durations is not None or not ladder:
         return None
-    spans, horizon = folds.thinned(fold.training, 4 * constants.RACE_ROWS), 1 if records.feedback else FREE_RUN
+    spans, horizon = folds.thinned(fold.training, 4 * constants.RACE_ROWS), 1 if records.controlled else FREE_RUN
     lags = min(
         ladder, key=lambda each: folds.error(arx(records, each, spans), records, fold.held_out, space.reach, horizon)
     )

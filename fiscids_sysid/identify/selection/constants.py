@@ -43,6 +43,9 @@ FOLLOWS, QUIET_LOOP = 0.5, 0.006
 NEAR_EQUAL, TEAM = 1.3, 5
 #: That factor grows as this power of the rows that an error lasts.
 SLOW_ERRORS = 0.3
+#: Under feedback a model may be unstable. But one whose free run errs by so many spreads, with this freshness (a swing
+#: in under eight rows), has more likely inverted a filter. It is kept only if it beats every other by the last factor.
+RUNAWAY, SWINGING, PROOF = 3.0, 0.3, 1.5
 #: Past so many output values a record is long: each member's final fit takes seconds.
 LONG_RECORD = 30_000
 #: More members lessen the seed's effect. Unless the record is long, up to so many join if they are within this factor.
@@ -75,9 +78,9 @@ BASELINE_ROWS = 24_000
 
 # ---- Intervals ----
 #: Members whose median distance from their median is this share of the held-out error widen the interval by √2.
-AGREEMENT = 0.1
+AGREEMENT = 0.2
 #: Slow errors are a few events, and the next may be larger. With n independent ones, intervals are wider by this/√n.
-UNSEEN = 1.5
+UNSEEN = 1.0
 
 # ---- Both families ----
 #: A solve ends when an iteration gains less than this share.

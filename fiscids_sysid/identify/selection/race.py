@@ -81,16 +81,16 @@ class Race:
         """
         if self.horizon != FREE_RUN or self.workers.stopped:
             return self.horizon
-        if self.records.feedback:
+        if self.records.controlled:
             unbiased = (each for each in self.every if each.row["horizon"] == 1 and each.score < constants.FOLLOWS)
             return FREE_RUN if any(self._noise(each) < constants.QUIET_LOOP for each in unbiased) else 1
         return FREE_RUN if best < constants.HOPELESS else constants.FEW_STEPS
 
-    def errors(self, candidate: Candidate) -> Iterator[Array]:
+    def errors(self, candidate: Candidate, horizon: float) -> Iterator[Array]:
         """Yield its errors on each held-out span."""
         for fit, fold in zip(candidate.fits, candidate.folds, strict=True):
             model = fit.models(self.records, fold.training)[candidate.way]
-            yield from (own for own, _ in folds.errors(model, self.records, fold.held_out, self.reach, self.horizon))
+            yield from (own for own, _ in folds.errors(model, self.records, fold.held_out, self.reach, horizon))
 
     def _noise(self, candidate: Candidate) -> float:
         """Return its one-step error on the last fold."""

@@ -16,6 +16,13 @@ from fiscids_sysid.model.dynamic.mean import pooled
 from fiscids_sysid.shooting.damped import INTERRUPTED
 
 
+@np.errstate(all="ignore")
+def _swings_away(candidate: Candidate, race: Race) -> bool:
+    """Say whether its free run escapes in swings so fast that no controller at this sample rate would hold them."""
+    errors = [np.nan_to_num(own).clip(-1e99, 1e99) for own in race.errors(candidate, FREE_RUN)]
+    return bool(np.std(np.vstack(errors)) > constants.RUNAWAY and folds.freshness(errors, None) > constants.SWINGING)
+
+
 def near_equals(race: Race) -> list[Candidate]:
     """Return the leaders that are what the user asked for and that the folds cannot tell from the best, best first.
 
@@ -26,11 +33,14 @@ def near_equals(race: Race) -> list[Candidate]:
     ranked = sorted(chain(*own), key=lambda each: each.rank)
     if len(ranked) < 2:
         return ranked
+    if race.records.feedback and race.horizon != FREE_RUN:
+        rivals = (each for each in ranked if each.rank <= constants.PROOF * ranked[0].rank)
+        ranked = [each for each in rivals if not _swings_away(each, race)] or ranked
     most, best = constants.TEAM if race.records.long else constants.LARGEST_TEAM, ranked[0].rank
-    fresh = folds.freshness([*race.errors(ranked[0])], None) if race.horizon == FREE_RUN else 1.0
+    fresh = folds.freshness([*race.errors(ranked[0], FREE_RUN)], None) if race.horizon == FREE_RUN else 1.0
     limit = best * constants.NEAR_EQUAL / fresh**constants.SLOW_ERRORS
     near = [each for each in ranked[: 2 * most] if each.rank <= limit]
-    errors = np.array([np.vstack([*race.errors(each)]).ravel() for each in near])
+    errors = np.array([np.vstack([*race.errors(each, race.horizon)]).ravel() for each in near])
     repeats = [np.sum(norm(errors[:k] - own, axis=1) < constants.ALIKE * norm(own)) for k, own in enumerate(errors)]
     order = np.argsort([each.rank * constants.REPEAT**count for each, count in zip(near, repeats, strict=True)])
     team = [near[k] for k in order[:most]]

@@ -95,6 +95,20 @@ def test_one_stray_does_not_widen_an_interval_and_a_scatter_does():
     assert_allclose(bands.widening(2, list(members))[:, 0], [1, np.sqrt(2)])
 
 
+@pytest.mark.parametrize(
+    ("pole", "score", "stays"), [(-1.1, 0.09, False), (-1.1, 0.05, True), (1.1, 0.09, True), (-0.3, 0.09, True)]
+)
+def test_under_feedback_only_a_model_that_swings_away_needs_proof(pole, score, stays):
+    y = np.random.default_rng(3).normal(size=400)
+    plan = plans.Plan(plans.Recipe(Lags([[1]], [[1]]), Aim(1)), (), 400, 1)
+    looped = replace(signals.training(np.roll(y, -1) - pole * y, y, None).records(Options()), feedback=(0,))
+    fit = next(plan.fits(looped, FOLD.training, None))
+    doubtful, calm = Candidate(plan, (fit,), (FOLD,), score, 0, fit.row()), replace(candidate(1.0), score=0.1)
+    found = Race(replace(RECORDS, feedback=(0,)), 1, 1, None, None)
+    found.candidates = {Mock(): [each] for each in (calm, doubtful)}
+    assert (doubtful in team.near_equals(found)) == stays
+
+
 def test_models_that_err_alike_give_way_to_one_that_errs_otherwise():
     copies = [replace(candidate(1.1 + k / 2000), score=0.1 + k / 1000) for k in range(12)]
     other, poor = replace(candidate(0.88), score=0.12), replace(candidate(0.5), score=0.5)
