@@ -11,6 +11,7 @@ from fiscids_sysid.identify.records import FREE_RUN, Records
 from fiscids_sysid.identify.selection import constants, folds
 from fiscids_sysid.identify.selection.candidates import Candidate, Fitted
 from fiscids_sysid.identify.selection.race import Race, leaders
+from fiscids_sysid.model import Predictor
 from fiscids_sysid.model.arrays import Array
 from fiscids_sysid.model.dynamic.mean import pooled
 from fiscids_sysid.shooting.damped import INTERRUPTED
@@ -87,4 +88,5 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
         return team[:most]
     errors = np.hypot([each.score + constants.EXACT for each in team], constants.DISSENT * np.array(distances))
     merits = np.exp(np.log(errors).mean(axis=0)) * [each.price for each in team]
+    merits *= [constants.UNFILTERED if isinstance(model, Predictor) else 1 for model in models]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]

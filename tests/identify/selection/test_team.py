@@ -14,6 +14,8 @@ from fiscids_sysid.identify.options import Options
 from fiscids_sysid.identify.selection import folds, team
 from fiscids_sysid.identify.selection.candidates import Candidate
 from fiscids_sysid.identify.selection.race import Race
+from fiscids_sysid.identify.state_space import plans as state_space
+from fiscids_sysid.identify.state_space.starts import Layout
 from fiscids_sysid.model import Lags
 from fiscids_sysid.model.dynamic.bands import ErrorBands
 
@@ -50,6 +52,13 @@ def test_the_model_kept_is_the_one_in_the_middle_and_not_the_first():
 
 def test_among_models_that_agree_within_their_error_the_simplest_is_kept():
     assert kept([candidate(1.2, 1.1), candidate(1.205, 1.0), candidate(1.195, 1.1)], 1) == [1]
+
+
+def test_a_model_with_a_noise_filter_is_kept_before_a_narx_model_that_runs_alike():
+    plan = state_space.Linear(Layout(1, (0,), False, False, False, ()), (1,), (1,), 400)
+    fit = next(plan.fits(records_of(1.1), FOLD.training, None))
+    filtered = Candidate(plan, (fit,), (FOLD,), 0.11, 0, fit.row())
+    assert kept([candidate(1.1), candidate(1.101), filtered], 1) == [2]
 
 
 def test_one_run_that_throws_every_member_off_does_not_decide(monkeypatch):
