@@ -1,6 +1,7 @@
 """Every hand-set number of the race and of its families, each with its reason.
 
-They were compared on the 30 records of the accuracy study, always all together. None is keyed to a record.
+They were compared on the 30 records of the accuracy study, always all together, and those of the team and the intervals
+on other splits of them too. None is keyed to a record.
 """
 
 import math

@@ -29,6 +29,7 @@ def near_equals(race: Race) -> list[Candidate]:
 
     White errors are noise that no model removes, so a larger one is a worse model. Slow ones are a few events' luck,
     and widen the margin. A leader that repeats a better one's errors adds nothing to a vote, and moves down the list.
+    A few steps' errors do not show an escape, so under feedback one that swings away stays only if it has no rival.
     """
     own = (leaders([each for each in own if family.eligible(each)]) for family, own in race.candidates.items())
     ranked = sorted(chain(*own), key=lambda each: each.rank)
