@@ -61,8 +61,9 @@ LEEWAY = 0.3
 IMAGINED_RUNS, ENLARGED, MOST_ENLARGED = 24, 0.3, 4
 #: A member's distance from the mean in those runs has this weight. Its score has less: it was picked for being low.
 DISSENT = 2.0
-#: A NARX model pays this factor there. It has no noise model, so its predictions, and an MPC, pass on a sensor's noise.
-UNFILTERED = 2.0
+#: A NARX model's distance counts this much more, so that it gives way where the scores do not decide. It has no noise
+#: model, so its predictions, and an MPC, pass on a sensor's noise.
+UNFILTERED = 1.6
 
 # ---- The final fit ----
 #: A fit to all the rows, or a model of the user's N, gives way to a simpler one that is better by this factor.

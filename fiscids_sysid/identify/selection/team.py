@@ -87,7 +87,7 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
     except KeyboardInterrupt:
         race.workers.stopped = INTERRUPTED
         return team[:most]
-    errors = np.hypot([each.score + constants.EXACT for each in team], constants.DISSENT * np.array(distances))
+    weights = [constants.DISSENT * constants.UNFILTERED ** isinstance(model, Predictor) for model in models]
+    errors = np.hypot([each.score + constants.EXACT for each in team], np.multiply(weights, distances))
     merits = np.exp(np.log(errors).mean(axis=0)) * [each.price for each in team]
-    merits *= [constants.UNFILTERED if isinstance(model, Predictor) else 1 for model in models]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]

@@ -54,11 +54,11 @@ def test_among_models_that_agree_within_their_error_the_simplest_is_kept():
     assert kept([candidate(1.2, 1.1), candidate(1.205, 1.0), candidate(1.195, 1.1)], 1) == [1]
 
 
-def test_a_model_with_a_noise_filter_is_kept_before_a_narx_model_that_runs_alike():
+def test_a_model_with_a_noise_filter_is_kept_before_a_narx_model_that_is_a_little_nearer_the_mean():
     plan = state_space.Linear(Layout(1, (0,), False, False, False, ()), (1,), (1,), 400)
-    fit = next(plan.fits(records_of(1.1), FOLD.training, None))
-    filtered = Candidate(plan, (fit,), (FOLD,), 0.11, 0, fit.row())
-    assert kept([candidate(1.1), candidate(1.101), filtered], 1) == [2]
+    fit = next(plan.fits(records_of(1.12), FOLD.training, None))
+    filtered = Candidate(plan, (fit,), (FOLD,), 0.01, 0, fit.row())
+    assert kept([replace(candidate(0.9), score=0.01), replace(candidate(1.0), score=0.5), filtered], 1) == [2]
 
 
 def test_one_run_that_throws_every_member_off_does_not_decide(monkeypatch):
