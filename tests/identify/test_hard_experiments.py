@@ -47,6 +47,21 @@ def test_the_default_search_does_not_invert_the_controller(case):
     assert 0.9 < np.abs(found.points[0].poles).max() < 0.97
 
 
+def test_in_a_quiet_loop_the_free_run_judges_a_plant_that_no_linear_model_follows():
+    def step(y, u):
+        return 0.8 * y + 0.3 * np.tanh(2 * u)
+
+    rng, u, y = np.random.default_rng(0), np.zeros(500), np.zeros(501)
+    noise = 1e-3 * rng.normal(size=500)
+    for t, wanted in enumerate(np.repeat(rng.uniform(-1, 1, 25), 20)):
+        u[t] = wanted - 0.5 * (y[t] + noise[t])
+        y[t + 1] = step(y[t], u[t])
+    with pytest.warns(DataWarning, match="follows the output"):
+        fit = QNARX(n_jobs=1).fit(u, y[:-1] + noise)
+    assert fit.candidates_.table.horizon.max() > 1
+    assert_allclose(fit.simulate(np.full(90, 0.3), np.zeros(20))[-1], 1.5 * np.tanh(0.6), atol=0.005)
+
+
 def levitated():
     """Return the current and the gap of a magnetically held ball, whose poles are 1.248 and 0.801."""
     rng, x, u, y = np.random.default_rng(0), np.array([0.01, 0.0]), [], [0.01]

@@ -67,7 +67,8 @@ class NarxFamily:
             starts = options.n_starts or (1 if self.thorough or options.start is not None or len(aims) > 1 else 2)
             for aim in aims:
                 caution = constants.CAUTION if free and aim.horizon > 1 else 1.0
-                most = 0 if free and aim.horizon == 1 and len(ladder) > 1 else 4
+                # One-step fits get neurons only under a controller, where they must show whether a free run may judge.
+                most = 0 if free and aim.horizon == 1 and len(ladder) > 1 and not self.records.controlled else 4
                 for start in range(starts):
                     entries += self._plan(Recipe(lags, aim, False, caution, start), None, most)
         y = self.records.y / self.records.unit
