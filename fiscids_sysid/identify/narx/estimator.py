@@ -39,21 +39,21 @@ def _averaged(near_equals: list[Candidate], race: Race) -> list[Candidate]:
     """Return the most central, and each other that improves their mean on the folds.
 
     A mean of one-step predictors has no vote to overrule a stray. It also feeds back its own outputs, so it may run far
-    worse than any of them does.
+    worse than any of them does. It pays the price of its dearest member, whose gain on a short record may be luck.
     """
 
-    def score(team: list[Candidate]) -> float:
+    def rank(team: list[Candidate]) -> float:
         errors = []
         for k, fold in enumerate(team[0].folds):
             model = plans.predictors([each.fits[k] for each in team], race.records, fold.training)[team[0].way]
             errors.append(folds.error(model, race.records, fold.held_out, race.reach, race.horizon))
-        return float(folds.overall(np.array(errors)))
+        return float(folds.overall(np.array(errors))) * max(each.price for each in team)
 
     team = central(near_equals, lambda each: each.fits[-1], race, 1)
-    least = team[0].score
+    least = team[0].rank
     for each in near_equals:
         suits = each not in team and each.row["integrating"] == team[0].row["integrating"] and not race.workers.stopped
-        if suits and (own := score([*team, each])) < (1 - constants.TOLERANCE) * least:
+        if suits and (own := rank([*team, each])) < (1 - constants.TOLERANCE) * least:
             team, least = [*team, each], own
     return team
 
