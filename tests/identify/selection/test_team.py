@@ -88,6 +88,16 @@ def test_a_narx_model_joins_the_mean_only_if_it_cancels_an_error():
     assert estimator._averaged([high, higher, low], RACE) == [high, low]
 
 
+def test_a_narx_model_that_halves_the_error_does_not_join_at_three_times_the_price():
+    high, low = candidate(1.1), candidate(0.8)
+    assert estimator._averaged([high, low], RACE) == [high, low]
+    assert estimator._averaged([high, replace(low, price=3.0)], RACE) == [high]
+
+
+def test_nothing_joins_a_narx_model_that_is_exact():
+    assert len(estimator._averaged([candidate(1.0), candidate(1.0)], RACE)) == 1
+
+
 def test_a_narx_mean_does_not_start_from_a_stray_that_validates_best():
     stray, others = replace(candidate(2.0), score=0.01), [candidate(gain) for gain in (1.1, 1.12, 1.08)]
     assert stray not in estimator._averaged([stray, *others], RACE)
