@@ -17,6 +17,7 @@ from fiscids_sysid.assess.experiment.regression import (
     Lagged,
     design,
     filtered,
+    left_by_most_rows,
     solve,
     solve_most_rows,
     spread,
@@ -89,7 +90,7 @@ def follows_outputs(stretches: Stretches, k: int) -> bool:
         return True
     if with_present < (1 - _NEARLY_ALL) * with_past and _regulated(data, k, own):
         return True
-    left = [target - X @ solve_most_rows(X, target) for X in tables]
+    left = [left_by_most_rows(X, target) for X in tables]
     usual_own, usual_past, usual_present = (spread(each) ** 2 for each in left)
     if usual_present < _LEFT_BY_A_LAW * usual_own and _set_point_moves(
         data, k, left[2], left[0], usual_present < _EXACT * usual_own
@@ -211,8 +212,8 @@ def obeys_a_law(stretches: Stretches, k: int) -> bool:
     if (found := _lagged(stretches)) is None:
         return False
     data, past = found
-    target, tables = data.u[data.rows, k], _tables(data, k, past)
-    own, with_present = (spread(target - X @ solve_most_rows(X, target)) ** 2 for X in tables[::2])
+    inputs, _, everything = _tables(data, k, past)
+    own, with_present = (spread(left_by_most_rows(X, data.u[data.rows, k])) ** 2 for X in (inputs, everything))
     return with_present < (1 - _NEARLY_ALL) * own + 10 * ROUNDING**2
 
 
@@ -238,5 +239,5 @@ def excited(stretches: Stretches, k: int) -> bool:
     # Sampled fast, an effect is faint from one row to the next. Outputs that travel far after jumps still show it.
     data = Lagged.of(stretches, _LAW_LAGS, 10 * _MOST_ROWS)
     law = design(data.at(data.u, range(1, _LAW_LAGS + 1)), data.at(data.y, range(_LAW_LAGS + 1)))
-    left = data.u[data.rows, k] - law @ solve_most_rows(law, data.u[data.rows, k])
+    left = left_by_most_rows(law, data.u[data.rows, k])
     return bool(left.std() > 5 * spread(left) and unexplained(known, target).min() < 0.01)

@@ -77,3 +77,8 @@ def solve_most_rows(X: Array, target: Array) -> Array:
         left = target - X @ coefficients
         coefficients = solve(X, target, 1 / (1 + (left / (2.5 * spread(left))) ** 2) ** 2)
     return coefficients
+
+
+def left_by_most_rows(X: Array, target: Array) -> Array:
+    """Return what the law that most rows obey leaves of the target, on every row."""
+    return target - X @ solve_most_rows(X, target)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiscids_sysid.assess.experiment.regression import ROUNDING, SIGNIFICANT, Lagged, solve, solve_most_rows, spread
+from fiscids_sysid.assess.experiment.regression import ROUNDING, SIGNIFICANT, Lagged, left_by_most_rows, solve, spread
 from fiscids_sysid.model.arrays import Array
 
 # In spreads of the input's surprise: a row is quiet below the first, and a jump beyond the second.
@@ -30,7 +30,7 @@ class Surprises:
     @classmethod
     def of(cls, data: Lagged, k: int, past: Array) -> "Surprises":
         u, y = data.u[data.rows, k], data.y[data.rows]
-        of_u, of_y = u - past @ solve_most_rows(past, u), y - past @ solve(past, y)
+        of_u, of_y = left_by_most_rows(past, u), y - past @ solve(past, y)
         slow = np.var([block.mean(axis=0) for block in np.array_split(np.column_stack([u, y]), _BLOCKS)], axis=0)
         found = [cls(of_u, each, slow[[0, j]]) for j, each in enumerate(of_y.T, 1)]
         return max(found, key=lambda each: each.shared)

@@ -47,7 +47,8 @@ def _averaged(near_equals: list[Candidate], race: Race) -> list[Candidate]:
         for k, fold in enumerate(team[0].folds):
             model = plans.predictors([each.fits[k] for each in team], race.records, fold.training)[team[0].way]
             errors.append(folds.error(model, race.records, fold.held_out, race.reach, race.horizon))
-        return (float(folds.overall(np.array(errors))) + constants.EXACT) * max(each.price for each in team)
+        score, price = float(folds.overall(np.array(errors))), max(each.price for each in team)
+        return replace(team[0], score=score, price=price).rank
 
     team = central(near_equals, lambda each: each.fits[-1], race, 1)
     least = team[0].rank

@@ -39,10 +39,12 @@ def near_equals(race: Race) -> list[Candidate]:
         rivals = (each for each in ranked if each.rank <= constants.PROOF * ranked[0].rank)
         ranked = [each for each in rivals if not _swings_away(each, race)] or ranked
     most, best = constants.TEAM if race.records.long else constants.LARGEST_TEAM, ranked[0].rank
-    fresh = folds.freshness([*race.errors(ranked[0], FREE_RUN)], None) if race.horizon == FREE_RUN else 1.0
+    of_best = [*race.errors(ranked[0], race.horizon)]
+    fresh = folds.freshness(of_best, None) if race.horizon == FREE_RUN else 1.0
     limit = best * constants.NEAR_EQUAL / fresh**constants.SLOW_ERRORS
     near = [each for each in ranked[: 2 * most] if each.rank <= limit]
-    errors = np.array([np.vstack([*race.errors(each, race.horizon)]).ravel() for each in near])
+    of_others = ([*race.errors(each, race.horizon)] for each in near[1:])
+    errors = np.array([np.vstack(own).ravel() for own in (of_best, *of_others)])
     repeats = [np.sum(norm(errors[:k] - own, axis=1) < constants.ALIKE * norm(own)) for k, own in enumerate(errors)]
     order = np.argsort([each.rank * constants.REPEAT**count for each, count in zip(near, repeats, strict=True)])
     team = [near[k] for k in order[:most]]
@@ -87,7 +89,7 @@ def central(team: list[Candidate], fit: Callable[[Candidate], Fitted], race: Rac
     except KeyboardInterrupt:
         race.workers.stopped = INTERRUPTED
         return team[:most]
-    weights = [constants.DISSENT * constants.UNFILTERED ** isinstance(model, Predictor) for model in models]
+    weights = [constants.DISSENT * (constants.UNFILTERED if isinstance(model, Predictor) else 1) for model in models]
     errors = np.hypot([each.score + constants.EXACT for each in team], np.multiply(weights, distances))
     merits = np.exp(np.log(errors).mean(axis=0)) * [each.price for each in team]
     return [team[k] for k in sorted(np.argsort(merits)[:most])]

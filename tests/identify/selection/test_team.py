@@ -120,10 +120,10 @@ def test_one_stray_does_not_widen_an_interval_and_a_scatter_does():
 def test_under_feedback_only_a_model_that_swings_away_needs_proof(pole, score, stays):
     y = np.random.default_rng(3).normal(size=400)
     plan = plans.Plan(plans.Recipe(Lags([[1]], [[1]]), Aim(1)), (), 400, 1)
-    looped = replace(signals.training(np.roll(y, -1) - pole * y, y, None).records(Options()), feedback=(0,))
+    looped = replace(signals.training(np.roll(y, -1) - pole * y, y, None).records(Options()), feedback=True)
     fit = next(plan.fits(looped, FOLD.training, None))
     doubtful, calm = Candidate(plan, (fit,), (FOLD,), score, 0, fit.row()), replace(candidate(1.0), score=0.1)
-    found = Race(replace(RECORDS, feedback=(0,)), 1, 1, None, None)
+    found = Race(replace(RECORDS, feedback=True), 1, 1, None, None)
     found.candidates = {Mock(): [each] for each in (calm, doubtful)}
     assert (doubtful in team.near_equals(found)) == stays
 
